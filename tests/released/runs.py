@@ -239,7 +239,7 @@ REFUSALS = [
     f"{RESIDUALS} --noise poisson",
     f"{RESIDUALS} --background local",
     f"{RESIDUALS} --inference simulation",
-    "scan first-level.npy --residuals rest.npy --stat t --df 60",
+    "scan first-level.npy --residuals unequal.npy --stat t --df 60",
     "scan first-level.npy --residuals baseline.npy",
     "scan z.nii --residuals t.nii",
     "group s00.nii",
