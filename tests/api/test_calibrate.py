@@ -74,11 +74,23 @@ def test_the_command_reports_a_rate_with_its_exact_interval():
     assert answer["simulated_threshold"] == pytest.approx(answer["threshold"], abs=0.15)
 
 
+def assert_rate_within(answer, least, most):
+    """Fail once in a thousand, at each end, if the true rate is at that end."""
+    low, high = stats.binom.ppf([0.001, 0.999], answer.runs, [least, most])
+    assert low <= round(answer.rate * answer.runs) <= high
+
+
+def test_stated_noise_has_the_stated_rate():
+    answer = gpuscan.calibrate(box=(32, 32), sigma=2, runs=1000, alpha=0.4, **known(1.2))
+    # The formula is an approximation, and is allowed 5% of the rate: 0.33 to 0.47 passes.
+    assert_rate_within(answer, 0.38, 0.42)
+
+
 @pytest.mark.parametrize(
     ("image", "options"),
     [
         (5 * noise((40, 40), blur=1.2), {}),
-        (noise((40, 40), blur=1.2), {"stat": "t", "df": 60}),
+        (noise((40, 40), blur=1.2), {"stat": "t", "df": 20}),
         (100 + noise((40, 40)) + np.arange(40), {}),
         (np.random.default_rng(0).poisson(3, (40, 40)), {"noise": "poisson"}),
         (None, {"ball": 5, "noise": "bernoulli", "background": 0.2}),
@@ -86,11 +98,19 @@ def test_the_command_reports_a_rate_with_its_exact_interval():
     ids=["estimated", "t", "picture", "counts", "binary"],
 )
 def test_null_images_are_like_the_users(image, options):
-    answer = gpuscan.calibrate(image, runs=30, alpha=0.4, **options)
-    assert 0.1 < answer.rate < 0.65
+    answer = gpuscan.calibrate(image, runs=150, alpha=0.4, **options)
+    # Estimated noise and discrete values err on the safe side: docs/calibration.md has rates
+    # down to 0.6 of the level. That share of the expected peaks is a rate of 0.26 here.
+    assert_rate_within(answer, 1 - (1 - 0.4) ** 0.6, 0.4)
     if image is not None:
         own = gpuscan.scan(image, alpha=0.4, **options).threshold
         assert answer.threshold == pytest.approx(own, abs=0.1)
+
+
+def test_null_t_maps_on_many_degrees_of_freedom_turn_back_into_the_null_z_maps():
+    given = {"box": (32, 32), "noise_fwhm": 3, "runs": 3, "alpha": 0.4}
+    t, z = gpuscan.calibrate(stat="t", df=60, **given), gpuscan.calibrate(stat="z", **given)
+    assert t.simulated_threshold == pytest.approx(z.simulated_threshold, abs=1e-3)
 
 
 @pytest.mark.parametrize(

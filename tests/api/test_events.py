@@ -7,6 +7,7 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from skimage.measure import points_in_poly
 
 import gpuscan
@@ -186,12 +187,17 @@ def test_snows_deaths_peak_at_the_broad_street_pump(data, tmp_path):
 
 def test_chorleys_formula_is_near_relabelling(data):
     given = {"mark": "mark", "case": "larynx", "region": data / "points/chorley_boundary.csv"}
-    formula, relabelled = (
-        gpuscan.events(data / "points/chorley.csv", inference=inference, draws=399, **given)
-        for inference in ("ec", "simulation")
+    # Kernels this wide hold many cases, so the statistic is close to continuous.
+    given |= {"fwhm": (3, 6), "scales": 3}
+    draws = 2999
+    formula = gpuscan.events(data / "points/chorley.csv", **given)
+    relabelled = gpuscan.events(
+        data / "points/chorley.csv", inference="simulation", draws=draws, **given
     )
     assert formula.noise["points"] == 1036
-    assert 0.5 < formula.p_value / relabelled.p_value < 2
+    # The formula is allowed 10%, and the draws a chance of one in a thousand at each end.
+    low, high = stats.binom.ppf([0.001, 0.999], draws, formula.p_value * np.array([0.9, 1.1]))
+    assert low <= round(relabelled.p_value * (draws + 1)) - 1 <= high
 
 
 def test_the_fermi_event_list_finds_the_galactic_centre(data):
