@@ -58,7 +58,7 @@ def holds(result, centre, fwhm: float, ellipsoids) -> tuple[bool, bool] | None:
         return None
     truth = dict(zip("xyz", centre[::-1], strict=False)) | {"fwhm": fwhm}
     listed = all(peak[f"{n}_low"] - 1e-9 <= v <= peak[f"{n}_high"] + 1e-9 for n, v in truth.items())
-    offset, shape = offsets[row], result._scene.regions[row]
+    offset, shape = offsets[row], result.display.regions[row]
     if (whole := ellipsoids.get(shape.tobytes())) is not None:
         layers = np.log(fwhm / peak["fwhm"]) / np.log(widths[1] / widths[0])
         offset, shape = np.append(layers, offset), whole

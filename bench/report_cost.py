@@ -17,7 +17,8 @@ _TIMED = """
 import sys, time, gpuscan
 result = gpuscan.load(sys.argv[1])
 start = time.perf_counter()
-result._page()
+from gpuscan.reporting.page import page
+page(result)
 print(time.perf_counter() - start)
 """
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from gpuscan.api.info import info
     from gpuscan.api.power import power
     from gpuscan.api.report import report
+    from gpuscan.api.result import Result
     from gpuscan.api.scan import scan
     from gpuscan.api.scanner import Scanner
     from gpuscan.api.threshold import threshold
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from gpuscan.batching.loading import load
     from gpuscan.batching.record import Batch
     from gpuscan.batching.run import batch
-    from gpuscan.result.record import Result
 
 __all__ = [
     "Batch",
@@ -53,7 +53,7 @@ __all__ = [
 _ELSEWHERE = {
     "Batch": "batching.record",
     "batch": "batching.run",
-    "Result": "result.record",
+    "Result": "api.result",
     "Scanner": "api.scanner",
     "load": "batching.loading",
 }

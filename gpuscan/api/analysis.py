@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuscan.api.inputs.settings import Settings
 from gpuscan.api.maps import voxel_maps
-from gpuscan.api.shown import Shown
+from gpuscan.api.result import Result
 from gpuscan.arrays import Array, Floats, Mask
 from gpuscan.backends.protocol import EULER_THRESHOLDS
 from gpuscan.backends.selection import Selection
@@ -16,11 +16,9 @@ from gpuscan.inference.null import Null
 from gpuscan.layer import Layer
 from gpuscan.options import SIGNS
 from gpuscan.region import Region
-from gpuscan.result import peaks
-from gpuscan.result.curves import EulerCurves
+from gpuscan.result.display import Display
 from gpuscan.result.intervals import Regions, confidence_regions
-from gpuscan.result.record import Details, Result
-from gpuscan.result.scene import Scene
+from gpuscan.result.record import Details, EulerCurves, peak_columns, peak_table
 from gpuscan.scales import FWHM_PER_SIGMA, Scales
 from gpuscan.search.distinct import distinct
 from gpuscan.search.fields import differentiated
@@ -55,7 +53,7 @@ class Analysis:
     correlation: Correlation = gaussian_correlation
     amplitudes: Callable[[Maxima], Floats] = lambda peaks: peaks.amplitude
     spots_only: bool = False
-    shown: Shown | None = None
+    shown: Callable[..., Display] | None = None
     refit: Callable[[Maxima], Maxima] = lambda peaks: peaks
     blind: Mask | None = None
     """On the region's box: where a peak is only the rim of a saturated patch."""
@@ -71,7 +69,7 @@ class Analysis:
         ]
         return Result(
             command=self.command,
-            peaks=peaks.table(self._columns(found, null, regions)),
+            peaks=peak_table(self._columns(found, null, regions)),
             threshold=null.threshold,
             stat_max=float(maxima.height[0]),
             p_value=float(np.exp(null.log_p(maxima.height[0]))),
@@ -96,19 +94,19 @@ class Analysis:
             | {"threads": getattr(self.selection.backend, "threads", None)}
             | self.options,
             backend=self.selection.backend.name,
-            _grid=region.grid,
-            _details=lambda: self._details(found, null, survey),
-            _fields=lambda: differentiated(self.selection.backend, self.layers(), region, scales),
-            _scene=self._scene(found, regions),
+            grid=region.grid,
+            details=lambda: self._details(found, null, survey),
+            fields=lambda: differentiated(self.selection.backend, self.layers(), region, scales),
+            display=self._display(found, regions),
         )
 
-    def _scene(self, found: Maxima, regions: Regions) -> Scene:
-        scene = Scene()
+    def _display(self, found: Maxima, regions: Regions) -> Display:
+        display = Display()
         if self.shown is not None:
             centres = self.region.grid_points(found.position)
-            scene = self.shown.scene(centres, self.scales.sigma_vox(found.layer))
-        scene.regions = regions.shapes
-        return scene
+            display = self.shown(centres=centres, sigma_vox=self.scales.sigma_vox(found.layer))
+        display.regions = regions.shapes
+        return display
 
     def _signals(self, maxima: Maxima, null: Null) -> Maxima:
         found = maxima.take(maxima.height >= null.threshold)
@@ -140,7 +138,7 @@ class Analysis:
         region, scales = self.region, self.scales
         searched = scales.count > 1
         single = np.exp(log_upper_tail(found.height, null.df))
-        columns = peaks.peak_columns(
+        columns = peak_columns(
             region.grid,
             stat=found.stat,
             log_p=null.log_p(found.height),

@@ -8,13 +8,13 @@ import numpy as np
 
 from gpuscan import options
 from gpuscan.answer import Answer
+from gpuscan.api.result import Result
 from gpuscan.api.scan import scan
 from gpuscan.arrays import Floats, Mask
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.protocol import AxisFilter
 from gpuscan.image import Grid, Image
 from gpuscan.models.taps import gaussian_taps
-from gpuscan.result.record import Result
 from gpuscan.scales import FWHM_PER_SIGMA
 
 _SHAPE = (128, 128, 80)

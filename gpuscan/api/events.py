@@ -15,12 +15,12 @@ from gpuscan.api.places.rows import cases_among, repeat_warnings, within
 from gpuscan.api.places.territory import read_territory
 from gpuscan.api.recipes.count_plan import CountPlan, count_outline
 from gpuscan.api.recipes.plan import Prepared
+from gpuscan.api.result import Result
 from gpuscan.api.runner import Runner
 from gpuscan.backends.selection import select_backend
 from gpuscan.errors import InputError
 from gpuscan.models.counts import CountSmoother
 from gpuscan.region import Region
-from gpuscan.result.record import Result
 
 _KEEP_BYTES = 512 << 20
 
@@ -143,7 +143,7 @@ def events(
     warnings = [*points.table.notices, *points.notices, *territory.notices, *warnings]
     item = Prepared(plan, searched, expectation.standardised(counts), noise, resolved, warnings)
     result = Runner("events", settings, selection).run([item], output is not None)[0]
-    result._scene.keep_points(steps, is_case)
+    result.display.keep_points(steps, is_case)
     if points.frame is not None:
         _restore_angles(result, points)
     return destination.deliver(result)

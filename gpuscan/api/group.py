@@ -13,11 +13,11 @@ from gpuscan.api.replicates.cohort import Cohort
 from gpuscan.api.replicates.design_table import read_design
 from gpuscan.api.replicates.inference import choose_inference
 from gpuscan.api.replicates.search import ReplicatedSearch
+from gpuscan.api.result import Result
 from gpuscan.backends.selection import select_backend
 from gpuscan.errors import InputError
 from gpuscan.io.series import read_series
 from gpuscan.models.design import Design, build_design
-from gpuscan.result.record import Result
 
 
 def group(

@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from gpuscan.errors import InputError
+from gpuscan.reporting.page import page
 from gpuscan.reporting.render import replace_page
-from gpuscan.result.loading import load
+from gpuscan.result.folder import read_record
+from gpuscan.result.underlay import with_underlay
 
 
 def report(folder: str | os.PathLike[str], *, underlay: Any = None) -> Path:
@@ -24,7 +26,7 @@ def report(folder: str | os.PathLike[str], *, underlay: Any = None) -> Path:
     folder = Path(folder)
     folder = folder.parent if folder.name in ("result.json", "batch.json") else folder
     if not (folder / "batch.json").is_file():
-        return replace_page(folder, load(folder)._over(underlay)._page())
+        return replace_page(folder, page(with_underlay(read_record(folder), underlay)))
     if underlay is not None:
         raise InputError(f"{folder} holds a batch, whose index has no underlay; leave it out.")
     from gpuscan.reporting.index import write_index

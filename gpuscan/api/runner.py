@@ -9,12 +9,12 @@ from gpuscan.api.analysis import Analysis
 from gpuscan.api.inputs.settings import Settings
 from gpuscan.api.recipes.plan import Model, Prepared
 from gpuscan.api.recipes.simulation import simulated_null
+from gpuscan.api.result import Result
 from gpuscan.api.shown import shown_input
 from gpuscan.backends.selection import Selection
 from gpuscan.inference import fit
 from gpuscan.layer import Layer
 from gpuscan.options import SIGNS
-from gpuscan.result.record import Result
 from gpuscan.search.survey import Survey
 from gpuscan.search.sweep import sweep
 

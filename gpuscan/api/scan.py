@@ -4,9 +4,9 @@ import os
 from typing import Any
 
 from gpuscan.api.inputs.output import Output
+from gpuscan.api.result import Result
 from gpuscan.api.scanner import Scanner
 from gpuscan.io.scratch import releasing
-from gpuscan.result.record import Result
 
 
 class _SingleUse(Scanner):

@@ -9,6 +9,7 @@ from gpuscan.api.inputs.settings import Settings, refuse_unknown
 from gpuscan.api.recipes.choice import recipe_for
 from gpuscan.api.recipes.plan import Prepared
 from gpuscan.api.recipes.steps import Context
+from gpuscan.api.result import Result
 from gpuscan.api.runner import Runner
 from gpuscan.api.tiling.layout import voxels_within
 from gpuscan.backends.selection import select_backend
@@ -17,7 +18,7 @@ from gpuscan.io.images import only_frame, open_stack, read_image
 from gpuscan.io.limits import memory_bytes
 from gpuscan.io.pick import Pick
 from gpuscan.io.stack import Stack
-from gpuscan.result.record import Result, plain
+from gpuscan.result.record import plain
 
 if TYPE_CHECKING:
     from gpuscan.api.tiling.passes import Mapper

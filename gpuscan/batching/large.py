@@ -12,7 +12,7 @@ from gpuscan.batching.opening import open_items
 from gpuscan.batching.outcomes import failure, reason_for, success
 from gpuscan.errors import InputError
 from gpuscan.io.stack import Stack
-from gpuscan.result.record import Result
+from gpuscan.result.record import Record
 
 
 def scan_here(job: Job, item: Item, array: Any = None, mapper: Mapper | None = None) -> Outcome:
@@ -32,7 +32,7 @@ def scan_here(job: Job, item: Item, array: Any = None, mapper: Mapper | None = N
         return failure(reason_for(error))
 
 
-def _spread_tiles(job: Job, scanner: Scanner, stack: Stack, frame: int, mapper: Mapper) -> Result:
+def _spread_tiles(job: Job, scanner: Scanner, stack: Stack, frame: int, mapper: Mapper) -> Record:
     # This machine may have no GPU, but the tiles are to have the back end that was asked for.
     runner = scanner._runner
     runner.settings = replace(runner.settings, backend=job.options.get("backend", "auto"))

@@ -19,24 +19,24 @@ from gpuscan.io.fields import write_fields
 from gpuscan.io.formats import split_part
 from gpuscan.io.maps import write_map
 from gpuscan.io.scratch import releasing
-from gpuscan.result.record import MAPS, Result
+from gpuscan.result.record import MAPS, Record
 
 _FIELDS = "fields.h5"
 NAMES = (*MAPS, _FIELDS)
 Files = dict[str, IO[bytes]]
 
 
-def encode_maps(result: Result, maps: bool, fields: bool) -> dict[str, bytes | Path]:
+def encode_maps(result: Record, maps: bool, fields: bool) -> dict[str, bytes | Path]:
     """Return the maps and layers that are asked for, by name."""
     packed: dict[str, bytes | Path] = {}
     if fields:
-        if result._fields is None:
+        if result.fields is None:
             raise InputError(
                 "A scan in tiles has no layers to save. Leave out --save-fields, or raise --memory."
             )
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, _FIELDS)
-            write_fields(path, result._fields(), result.search["fwhm"], result._grid)
+            write_fields(path, result.fields(), result.search["fwhm"], result.grid)
             packed[_FIELDS] = path.read_bytes()
     return packed | {name: pack(values) for name, values in (result.maps if maps else {}).items()}
 

@@ -1,4 +1,4 @@
-"""From a `Result`, or an error, to the little that a batch keeps of it."""
+"""From a `Record`, or an error, to the little that a batch keeps of it."""
 
 import json
 
@@ -6,7 +6,7 @@ from gpuscan.batching.job import Job, Outcome
 from gpuscan.batching.maps import encode_maps
 from gpuscan.batching.spread import WorkerDied
 from gpuscan.errors import InputError
-from gpuscan.result.record import Result
+from gpuscan.result.record import Record
 
 THUMBNAIL = "thumbnail"
 
@@ -23,7 +23,7 @@ def failure(reason: str) -> Outcome:
     return Outcome(json.dumps({"reason": reason}), False, {})
 
 
-def success(result: Result, job: Job) -> Outcome:
+def success(result: Record, job: Job) -> Outcome:
     record = {
         "stat_max": result.stat_max,
         "p_value": result.p_value,
@@ -35,7 +35,7 @@ def success(result: Result, job: Job) -> Outcome:
     }
     files = encode_maps(result, job.save_maps, job.save_fields)
     if job.save_maps:
-        record["grid"] = result._grid.to_json()
+        record["grid"] = result.grid.to_json()
     if job.thumbnails:
         from gpuscan.reporting.thumbnail import thumbnail
 

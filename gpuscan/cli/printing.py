@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from gpuscan.result.record import Result
+    from gpuscan.result.record import Record
 
 _MOST_ROWS = 200
 
@@ -42,7 +42,7 @@ def show_warnings(warnings: Iterable[str]) -> None:
         echo(click.style("Warning: ", fg="yellow") + warning, err=True)
 
 
-def show_result(result: "Result", as_json: bool, quiet: bool, folder: str | None = None) -> None:
+def show_result(result: "Record", as_json: bool, quiet: bool, folder: str | None = None) -> None:
     from gpuscan.result import wording
 
     if not quiet:

@@ -10,7 +10,7 @@ from typing import Any
 
 from gpuscan.errors import InputError
 from gpuscan.reporting.render import render, replace_page
-from gpuscan.result.wording import p_text
+from gpuscan.result.formatting import p_text
 
 # Beyond this, the page lists the failures and the strongest items, and the rest are in the table.
 MOST_ITEMS = 20_000

@@ -1,72 +1,95 @@
-"""`Result.plot`."""
+"""A result drawn with matplotlib, for `Result.plot` and for notebooks."""
 
+import base64
+import io
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import cm, collections, colors, patheffects, ticker
+from matplotlib.figure import Figure
 
 from gpuscan import options
+from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
-from gpuscan.reporting import axes as drawing
-from gpuscan.reporting import charts
-from gpuscan.reporting.plate import Plate
-from gpuscan.reporting.views import View
-from gpuscan.result.record import Result
+from gpuscan.reporting.figures import (
+    Chart,
+    FigureData,
+    Raster,
+    View,
+    euler_charts,
+    has_profiles,
+    null_chart,
+    profile_chart,
+)
+from gpuscan.reporting.geometry import Outlines
+from gpuscan.reporting.palette import AMBER, BLUE, INK, MUTED, ORANGE, Palette
+from gpuscan.reporting.render import render
+from gpuscan.result import wording
+from gpuscan.result.record import Record
 
 PARTS = ("peaks", "slices", "profile", "width", "ec", "null")
 _IMAGES = ("peaks", "slices", "width")
 _NAMED_VIEWS = ("statistic", "points", "underlay")
 _CLOSE_UP_HALVES = 4
+_MOST_ROWS = 10
+_ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+_CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+_SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+_MOST_NUMBERED = 12
+_STYLES = {"line": "-", "dashed": "--", "dots": "o"}
+Plane = tuple[int, int]
 
 
-def plot(result: Result, part: str | None, ax: Any, peak: int, view: str | None) -> Any:
+def plot(result: Record, part: str | None, ax: Any, peak: int, view: str | None) -> Any:
     options.choice(part, "part", (None, *PARTS))
     options.whole(peak, "peak", most=max(len(result.peaks), 1))
-    painter = Painter(result, peak - 1, view)
-    if part is not None and part not in painter.parts:
+    plotter = Plotter(result, peak - 1, view)
+    if part is not None and part not in plotter.parts:
         raise InputError(
-            f"This result has no {part!r} to draw; it has: {', '.join(painter.parts)}."
+            f"This result has no {part!r} to draw; it has: {', '.join(plotter.parts)}."
         )
     if ax is None:
         from matplotlib import pyplot
 
-        return painter.fill(pyplot.figure(layout="constrained"), part)
+        return plotter.fill(pyplot.figure(layout="constrained"), part)
     if part is None:
-        raise InputError(f"Name the part to draw on these axes: {', '.join(painter.parts)}.")
+        raise InputError(f"Name the part to draw on these axes: {', '.join(plotter.parts)}.")
     axes = list(np.ravel(ax))
-    if len(axes) not in (1, painter.count(part)):
-        raise InputError(f"{part!r} has {painter.count(part)} panels, but {len(axes)} axes came.")
-    painter.draw(part, axes)
+    if len(axes) not in (1, plotter.count(part)):
+        raise InputError(f"{part!r} has {plotter.count(part)} panels, but {len(axes)} axes came.")
+    plotter.draw(part, axes)
     return axes[0].figure
 
 
-class Painter:
+class Plotter:
     """Draws the parts of one result."""
 
-    def __init__(self, result: Result, row: int = 0, view: str | None = None) -> None:
+    def __init__(self, result: Record, row: int = 0, view: str | None = None) -> None:
         self._result, self._row = result, row
-        self._plate = plate = Plate.of(result, len(result.peaks))
+        self._plate = data = FigureData(result, len(result.peaks))
         kinds = {
-            v.name.lower() if v.name.lower() in _NAMED_VIEWS else "image": v for v in plate.views
+            v.name.lower() if v.name.lower() in _NAMED_VIEWS else "image": v for v in data.views
         }
-        options.choice(view, "view", (None, *(kinds or plate.lines)))
-        self._views = [kinds[view]] if view in kinds else plate.views
-        self._line = plate.lines.get(view or "") or next(iter(plate.lines.values()), None)
+        options.choice(view, "view", (None, *(kinds or data.lines)))
+        self._views = [kinds[view]] if view in kinds else data.views
+        self._line = data.lines.get(view or "") or next(iter(data.lines.values()), None)
         present = {
-            "peaks": plate.views or plate.lines,
-            "slices": plate.views and len(result.peaks),
-            "profile": charts.has_profiles(result),
-            "width": plate.width or "width" in plate.lines,
+            "peaks": data.views or data.lines,
+            "slices": data.views and len(result.peaks),
+            "profile": has_profiles(result),
+            "width": data.width or "width" in data.lines,
             "ec": result.ec,
-            "null": charts.null_chart(result),
+            "null": null_chart(result),
         }
         self.parts = [part for part in PARTS if present[part]]
 
     def count(self, part: str) -> int:
-        return max(len(self._plate.frame.planes), 1) if part in _IMAGES else 1
+        return max(len(self._plate.orientation.planes), 1) if part in _IMAGES else 1
 
     def fill(self, figure: Any, part: str | None) -> Any:
         """Lay out one part, or a summary, on an empty figure."""
-        is_volume = self._plate.frame.ndim == 3
+        is_volume = self._plate.orientation.ndim == 3
         rows = [[part]] if part else [["peaks"], ["slices"] * is_volume, ["profile", "ec", "null"]]
         rows = [kept for row in rows if (kept := [name for name in row if name in self.parts])]
         heights = [self._height(row[0]) for row in rows] or [1]
@@ -82,29 +105,29 @@ class Painter:
 
     def _extents(self) -> Any:
         lengths = np.array([np.ptp(ruler.limits) * ruler.stretch for ruler in self._plate.rulers])
-        return lengths[self._plate.frame.planes]
+        return lengths[self._plate.orientation.planes]
 
     def _height(self, part: str) -> float:
-        if part not in _IMAGES or self._plate.frame.ndim == 1:
+        if part not in _IMAGES or self._plate.orientation.ndim == 1:
             return 3.0
         across, up = self._extents().T
         return float(np.clip(7.5 * up.max() / across.sum() + 0.8, 2, 6))
 
     def draw(self, part: str, axes: list[Any]) -> None:
-        result, plate = self._result, self._plate
-        if part in _IMAGES and plate.views:
+        result, data = self._result, self._plate
+        if part in _IMAGES and data.views:
             self._panels(part, axes)
             return
         if part == "peaks" and self._line is not None:
-            spans = plate.marks.centre + plate.marks.half * [-1, 1]
+            spans = data.outlines.centre + data.outlines.half * [-1, 1]
             chart: Any = self._line._replace(spans=spans.tolist())
         elif part == "profile":
-            chart = charts.profile_chart(result, self._row)
+            chart = profile_chart(result, self._row)
         elif part == "width":
-            chart = plate.lines["width"]
+            chart = data.lines["width"]
         else:
-            chart = charts.euler_charts(result)[0] if part == "ec" else charts.null_chart(result)
-        drawing.draw_chart(axes[0], chart)
+            chart = euler_charts(result)[0] if part == "ec" else null_chart(result)
+        draw_chart(axes[0], chart)
 
     def _view(self, part: str) -> View:
         views = [self._plate.width] if part == "width" else self._views
@@ -114,32 +137,167 @@ class Painter:
         raise InputError("A volume's underlay has no projections. Draw its 'slices'.")
 
     def _panels(self, part: str, axes: list[Any]) -> None:
-        plate, view, row = self._plate, self._view(part), self._row
-        limits, at = np.array([ruler.limits for ruler in plate.rulers]), None
+        data, view, row = self._plate, self._view(part), self._row
+        limits, at = np.array([ruler.limits for ruler in data.rulers]), None
         if part == "slices":
-            at, reach = plate.marks.centre[row], _CLOSE_UP_HALVES * np.abs(plate.marks.half[row])
-            if not (plate.frame.anatomical and len(at) == 3):
+            at, reach = (
+                data.outlines.centre[row],
+                _CLOSE_UP_HALVES * np.abs(data.outlines.half[row]),
+            )
+            if not (data.orientation.anatomical and len(at) == 3):
                 reach = np.maximum(reach, reach.max() / 2)
                 limits = np.column_stack([at - reach, at + reach]).clip(*limits.T[..., None])
-        planes = plate.frame.planes
+        planes = data.orientation.planes
         for ax, plane in zip(axes, planes if len(axes) > 1 else [(0, 1)], strict=True):
-            sheets = [*view.whole, *view.close_ups[row : row + 1]]
-            sheets = view.planes[planes.index(plane)] if at is None else sheets
-            drawing.draw_panel(ax, plate, view, sheets, plane, at)
+            rasters = [*view.whole, *view.close_ups[row : row + 1]]
+            rasters = view.planes[planes.index(plane)] if at is None else rasters
+            _draw_panel(ax, data, view, rasters, plane, at)
             ax.set(
-                xlim=limits[plane[0]], ylim=limits[plane[1], :: -1 if plate.frame.downwards else 1]
+                xlim=limits[plane[0]],
+                ylim=limits[plane[1], :: -1 if data.orientation.downwards else 1],
             )
-            if view.points and plate.points is not None:
-                self._points(ax, plate.points, plane, at)
+            if view.points and data.points is not None:
+                self._points(ax, data.points, plane, at)
             if part != "width":
-                drawing.draw_peaks(ax, plate.marks, view, plane, None if at is None else row)
+                _draw_peaks(ax, data.outlines, view, plane, None if at is None else row)
         if view.key is not None:
-            drawing.draw_key(axes[-1], view.key)
+            _draw_key(axes[-1], view.key)
 
     def _points(self, ax: Any, points: Any, plane: tuple[int, int], at: Any) -> None:
-        near, cases, normal = slice(None), self._result._scene.cases, 3 - sum(plane)
+        near, cases, normal = slice(None), self._result.display.cases, 3 - sum(plane)
         if at is not None and len(at) == 3:
             near = (
-                np.abs(points[:, normal] - at[normal]) <= self._plate.marks.half[self._row, normal]
+                np.abs(points[:, normal] - at[normal])
+                <= self._plate.outlines.half[self._row, normal]
             )
-        drawing.draw_points(ax, points[near][:, plane], None if cases is None else cases[near])
+        _draw_points(ax, points[near][:, plane], None if cases is None else cases[near])
+
+
+def notebook_html(result: Record) -> str:
+    plotter, picture = Plotter(result), io.BytesIO()
+    if "peaks" in plotter.parts:
+        plotter.fill(Figure(layout="constrained"), "peaks").savefig(picture, format="png", dpi=85)
+    header, rows = wording.peak_rows(result.peaks[:_MOST_ROWS])
+    return render(
+        "notebook.html",
+        verdict=wording.verdict(result),
+        warnings=result.warnings,
+        picture=base64.b64encode(picture.getvalue()).decode(),
+        header=header,
+        rows=rows,
+        more=len(result.peaks) - _MOST_ROWS,
+    )
+
+
+def draw_chart(ax: Any, chart: Chart) -> None:
+    for low, high in chart.spans:
+        ax.axvspan(low, high, color=ORANGE, alpha=0.11, linewidth=0)
+    for name, x, y, style, colour in chart.series:
+        if style == "bars":
+            ax.stairs(y, x, fill=True, color=colour, alpha=0.55)
+        else:
+            width = 1.5 if style == "line" and len(x) < 280 else 1
+            ax.plot(x, y, _STYLES[style], color=colour, label=name, linewidth=width)
+    for number, (axis, at, name) in enumerate(chart.rules):
+        colour, dashes = (MUTED, ":") if name == "threshold" else (ORANGE, "-")
+        label = name * all(other.name != name for other in chart.rules[:number])
+        (ax.axvline if axis == "x" else ax.axhline)(at, c=colour, ls=dashes, lw=1, label=label)
+    if chart.log_x:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+        ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+    _label(ax, chart.x_label, chart.y_label)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(frameon=False, fontsize="small")
+
+
+def _label(ax: Any, across: str, up: str) -> None:
+    # A column's name may hold dollar signs.
+    ax.set_xlabel(across, parse_math=False)
+    ax.set_ylabel(up, parse_math=False)
+
+
+def _draw_key(ax: Any, key: Palette) -> None:
+    shades = cm.ScalarMappable(
+        colors.Normalize(0, 1), colors.ListedColormap(key.colours()[1:] / 255)
+    )
+    beside = ax.inset_axes((1.04, 0.1, 0.025, 0.8))
+    bar = ax.figure.colorbar(shades, cax=beside)
+    bar.set_ticks([share for share, _ in key.ticks()], labels=[text for _, text in key.ticks()])
+    bar.set_label(key.label, parse_math=False)
+    bar.outline.set_visible(False)
+
+
+def _draw_panel(
+    ax: Any,
+    data: FigureData,
+    view: View,
+    rasters: Sequence[Raster],
+    plane: Plane,
+    at: Floats | None,
+) -> None:
+    """Draw rasters and points, and the axes. A volume is sliced through `at`."""
+    normal, (across, up) = 3 - sum(plane), (data.rulers[axis] for axis in plane)
+    for levels, edges, palette, smooth in rasters:
+        if levels.ndim == 3 and at is not None:
+            depth = (at[normal] - edges[normal, 0]) / np.ptp(edges[normal]) * levels.shape[normal]
+            if not 0 <= depth < levels.shape[normal]:
+                continue
+            levels, edges = levels.take(int(depth), normal), edges[[*plane]]
+        how = "bilinear" if smooth else "antialiased"
+        ax.imshow(
+            palette.colours()[levels.T], origin="lower", extent=edges.ravel(), interpolation=how
+        )
+    ax.set(facecolor="black" if view.dark else "white", aspect=up.stretch)
+    _label(ax, across.label, up.label)
+    for axis, ruler in ((ax.xaxis, across), (ax.yaxis, up)):
+        if ruler.ticks and at is None:
+            axis.set_ticks(*zip(*ruler.ticks, strict=True))
+        elif ruler.ticks:
+            axis.set_ticks([])
+    for side, letter in zip(("left", "right"), across.ends or (), strict=False):
+        ax.set_title(letter, loc=side, fontweight="bold", fontsize="medium")
+    if at is not None and len(at) == 3:
+        ax.set_title(f"{data.rulers[normal].name} = {at[normal]:z.3g}", fontsize="medium")
+    ax.spines[:].set_color("#c6cbd2")
+
+
+def _draw_points(ax: Any, points: Floats, cases: Any) -> None:
+    size = np.clip(6000 / max(len(points), 1), 0.5, 8)
+    ax.scatter(*points.T, s=size, color="#8a929d", linewidths=0)
+    if cases is not None:
+        ax.scatter(*points[cases].T, s=2 * size, color=ORANGE, linewidths=0)
+
+
+def _polygons(outlines: Outlines, plane: Plane, at: Floats | None) -> Floats:
+    """Return (peaks, corners, 2): their shadows, or their sections by the slice through `at`."""
+    centre, half, normal = outlines.centre[:, plane], outlines.half[:, plane], 3 - sum(plane)
+    if outlines.shape == "line":
+        side = half[:, ::-1] * [-1, 1] * (outlines.width / np.hypot(*half.T))[:, None]
+        return centre[:, None] + _SQUARE @ np.stack([half, side], axis=1)
+    if at is not None and len(at) == 3:
+        away = np.abs(outlines.centre[:, normal] - at[normal]) / outlines.half[:, normal]
+        centre, half, away = centre[away < 1], half[away < 1], away[away < 1]
+        half = half * np.sqrt(1 - away**2 * (outlines.shape == "round"))[:, None]
+    is_round = outlines.shape == "round" or (outlines.shape == "cylinder" and plane == (0, 1))
+    return centre[:, None] + half[:, None] * (_CIRCLE if is_round else _SQUARE)
+
+
+def _draw_peaks(ax: Any, outlines: Outlines, view: View, plane: Plane, chosen: int | None) -> None:
+    """Outline and number every peak; or in a slice, add the `chosen` one's confidence region."""
+    ink, ground = (AMBER, "black") if view.dark else (BLUE if view.points else INK, "white")
+    halo = [patheffects.withStroke(linewidth=2, foreground=ground, alpha=0.6)]
+    polygons = _polygons(outlines, plane, None if chosen is None else outlines.centre[chosen])
+    style: Any = {"facecolors": "none", "edgecolors": ink, "linewidths": 0.9, "path_effects": halo}
+    ax.add_collection(collections.PolyCollection(list(polygons), **style))
+    if chosen is None:
+        for rank, outline in enumerate(polygons[:_MOST_NUMBERED], 1):
+            top = outline[(np.argmin if ax.yaxis_inverted() else np.argmax)(outline[:, 1])]
+            look = {"color": ink, "size": "small", "weight": "bold", "path_effects": halo}
+            ax.annotate(rank, top, (0, 2), textcoords="offset points", ha="center", **look)
+    elif outlines.regions is not None and np.isfinite(shape := outlines.regions[chosen]).all():
+        values, vectors = np.linalg.eigh(shape[np.ix_(plane, plane)])
+        curve = outlines.centre[chosen, plane] + _CIRCLE * np.sqrt(np.abs(values)) @ vectors.T
+        ax.add_collection(collections.PolyCollection([curve], linestyles=":", **style))

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpuscan.reporting.axes import draw_chart
-from gpuscan.reporting.charts import Chart, Rule, Series
+from gpuscan.reporting.figures import Chart, Rule, Series
 from gpuscan.reporting.palette import INK
-from gpuscan.result.wording import widths_text
+from gpuscan.reporting.plot import draw_chart
+from gpuscan.result.formatting import widths_text
 
 _LOOK: dict[str, Any] = {"figsize": (6, 3.8), "layout": "constrained"}
 

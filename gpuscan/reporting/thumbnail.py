@@ -5,39 +5,38 @@ import io
 import numpy as np
 
 from gpuscan.arrays import Array, Floats
-from gpuscan.reporting.frame import Frame
-from gpuscan.reporting.marks import marks_of
-from gpuscan.result.record import Result
+from gpuscan.reporting.geometry import Orientation, outlines_of
+from gpuscan.result.record import Record
 
 SUFFIX = ".jpg"
 _SIDE = 128
-_MOST_MARKS = 200
+_MOST_OUTLINES = 200
 _LEAST_RADIUS = 2
 # Orange and sky blue, which every kind of colour vision tells apart.
 _OUTLINES = {True: (255, 176, 0), False: (86, 180, 233)}
 
 
-def thumbnail(result: Result) -> bytes:
+def thumbnail(result: Record) -> bytes:
     """Return a JPEG of the image, or of a volume's projection along z, with the peaks ringed."""
     from PIL import Image, ImageDraw
 
-    frame, pictures = Frame.of(result), result._scene.pictures
-    values, edges = np.zeros((1,) * frame.ndim, np.float32), frame.whole()
-    if pictures:
-        values, edges = frame.turned(pictures[0])
-    marks = marks_of(result, frame, _MOST_MARKS)
-    centre, half = marks.centre[:, :2], np.abs(marks.half[:, :2])
-    if frame.ndim == 1:
+    orientation, previews = Orientation.of(result), result.display.previews
+    values, edges = np.zeros((1,) * orientation.ndim, np.float32), orientation.whole()
+    if previews:
+        values, edges = orientation.turned(previews[0])
+    outlines = outlines_of(result, orientation, _MOST_OUTLINES)
+    centre, half = outlines.centre[:, :2], np.abs(outlines.half[:, :2])
+    if orientation.ndim == 1:
         length = edges[0, 1] - edges[0, 0]
         values, edges = values[:, None], np.array([edges[0], [-length / 8, length / 8]])
         centre, half = centre * [1, 0], np.tile(half, 2)
-    elif frame.ndim == 3:
+    elif orientation.ndim == 3:
         values = (np.fmin if result.options["tail"] == "negative" else np.fmax).reduce(values, 2)
     extent = edges[:2, 1] - edges[:2, 0]
     size = np.maximum(np.rint(_SIDE * extent / extent.max()), 8)
     centre = (centre - edges[:2, 0]) * size / extent
     half = np.maximum(half * size / extent, _LEAST_RADIUS)
-    if not frame.downwards:
+    if not orientation.downwards:
         values, centre[:, 1] = values[:, ::-1], size[1] - centre[:, 1]
     with np.errstate(over="ignore", invalid="ignore"):
         image = Image.fromarray(_grey(_shrunk(values.T, size[::-1])))
@@ -45,7 +44,7 @@ def thumbnail(result: Result) -> bytes:
     if len(centre):
         image = image.convert("RGB")
         draw = ImageDraw.Draw(image)
-        outline = draw.ellipse if marks.shape == "round" else draw.rectangle
+        outline = draw.ellipse if outlines.shape == "round" else draw.rectangle
         boxes = np.hstack([centre - half - 1, centre + half]).tolist()
         for box, stat in zip(boxes, result.peaks["stat"].tolist(), strict=False):
             outline(box, outline=_OUTLINES[stat > 0])

@@ -10,12 +10,12 @@ from gpuscan.image import Grid
 from gpuscan.inference.null import Null
 from gpuscan.io.sky import sky_columns
 from gpuscan.region import Region
+from gpuscan.result.record import CONFIDENCE
 from gpuscan.scales import Scales
 from gpuscan.search.sweep import Maxima
 from gpuscan.theory.confidence import confidence_ellipsoids, difference_kernel_shares
 from gpuscan.theory.marginals import t_to_z
 
-LEVEL = 0.95
 _ENDS = ("_low", "_high")
 # The curvature at a peak says nothing about the field this many of its σ away.
 _FARTHEST_SIGMAS = 4.0
@@ -23,7 +23,7 @@ _FARTHEST_SIGMAS = 4.0
 
 class Regions(NamedTuple):
     shapes: Floats
-    """(peaks, axes, axes): their shadows in space, as `Scene.regions`; NaN where there is none."""
+    """(peaks, axes, axes): their shadows in space, as `Display.regions`; NaN if there is none."""
     columns: dict[str, Floats]
 
     @property
@@ -80,8 +80,8 @@ def _ellipsoids(found: Maxima, null: Null, scales: Scales, local: bool) -> tuple
     parameters = found.position.shape[1] + (scales.count > 1)
     if null.df is not None:
         # With an estimated variance, the quadratic form of (5.7) is an F and not a χ².
-        wider = parameters * special.fdtri(parameters, null.df, LEVEL)
-        bend = bend * special.chdtri(parameters, 1 - LEVEL) / wider
+        wider = parameters * special.fdtri(parameters, null.df, CONFIDENCE)
+        bend = bend * special.chdtri(parameters, 1 - CONFIDENCE) / wider
     space, layers = np.full(bend[:, 1:, 1:].shape, np.nan), np.zeros(len(height))
     farthest = (_FARTHEST_SIGMAS * np.maximum(scales.sigma_vox(found.layer), 1)) ** 2
 
@@ -89,12 +89,14 @@ def _ellipsoids(found: Maxima, null: Null, scales: Scales, local: bool) -> tuple
         return np.logical_not((np.diagonal(space, axis1=1, axis2=2) <= farthest).all(axis=1))
 
     if scales.count > 1:
-        whole = confidence_ellipsoids(height, bend, parameters, LEVEL)
+        whole = confidence_ellipsoids(height, bend, parameters, CONFIDENCE)
         whole[found.shoulder] = np.nan
         space, layers = whole[:, 1:, 1:], np.sqrt(whole[:, 0, 0])
     # Where X has no maximum in scale, the position is still known and the width is left open.
     if (rows := failed()).any():
-        space[rows] = confidence_ellipsoids(height[rows], bend[rows, 1:, 1:], parameters, LEVEL)
+        space[rows] = confidence_ellipsoids(
+            height[rows], bend[rows, 1:, 1:], parameters, CONFIDENCE
+        )
         layers[rows] = scales.count
         rows = failed()
         space[rows], layers[rows] = np.nan, np.nan

@@ -1,5 +1,6 @@
 """An anatomical or other picture, brought under a result's grid."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,24 @@ from gpuscan.image import Grid, Image
 from gpuscan.io import resample
 from gpuscan.io.align import values_on
 from gpuscan.io.images import read_image
-from gpuscan.result.pictures import MOST_CELLS, Picture, averaged, block_sizes
+from gpuscan.result.display import MOST_CELLS, Preview, averaged, block_sizes
+from gpuscan.result.record import Record
 
 
 def read_underlay(source: Any) -> Image:
     return read_image(source, role="underlay")
 
 
-def underlay_on(grid: Grid, source: Any) -> Picture:
+def with_underlay(record: Record, source: Any) -> Record:
+    """Return the record, or a copy whose figures have the image `source` beneath them."""
+    if source is None:
+        return record
+    underlay = _underlay_on(record.grid, source)
+    display = replace(record.display, source=record.display.previews, underlay=underlay)
+    return replace(record, details=record.detailed(), display=display)
+
+
+def _underlay_on(grid: Grid, source: Any) -> Preview:
     """Return an image over the extent of `grid`, as sharp as its voxels and the limit allow."""
     image = read_underlay(source)
     locate = resample.locator(grid, image.grid)
@@ -41,4 +52,4 @@ def underlay_on(grid: Grid, source: Any) -> Picture:
             f"{image.name} and the result lie differently in space and do not overlap. Register "
             "it to the image that was searched, or leave out --underlay."
         )
-    return Picture(values.astype(np.float32), step[:ndim, 0] / 2 - 0.5, step[:ndim, 0])
+    return Preview(values.astype(np.float32), step[:ndim, 0] / 2 - 0.5, step[:ndim, 0])

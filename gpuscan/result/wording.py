@@ -1,37 +1,46 @@
-"""A result in words, for the terminal and the report."""
+"""A result in words: the verdict, the summary's lines and a paragraph for a paper's Methods."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+import re
+from pathlib import PurePath
+from typing import NamedTuple
 
 from gpuscan.arrays import Array
-from gpuscan.result.record import Result
+from gpuscan.result.formatting import column_texts, p_text, plural, widths_text
+from gpuscan.result.noise_wording import is_one_sample, noise_words
+from gpuscan.result.record import CONFIDENCE, Record
 
-_METHODS = {
-    "ec": "expected Euler characteristic",
-    "bonferroni": "Bonferroni over the grid, as the narrowest kernel is undersampled",
+_REFERENCES = {
+    "Chan": "Chan, H. P. (2009). Maxima of moving sums in a Poisson random field. Advances in "
+    "Applied Probability 41, 647–663.",
+    "Nardi, Siegmund & Yakir": "Nardi, Y., Siegmund, D. O. & Yakir, B. (2008). The distribution of "
+    "maxima of approximately Gaussian random fields. Annals of Statistics 36, 1375–1403.",
+    "Siegmund & Worsley": "Siegmund, D. O. & Worsley, K. J. (1995). Testing for a signal with "
+    "unknown location and scale in a stationary Gaussian random field. Annals of Statistics 23, "
+    "608–639.",
+    "Siegmund & Yakir": "Siegmund, D. & Yakir, B. (2000). Tail probabilities for the null "
+    "distribution of scanning statistics. Bernoulli 6, 191–213.",
+    "Worsley": "Worsley, K. J. (1994). Local maxima and the expected Euler characteristic of "
+    "excursion sets of χ², F and t fields. Advances in Applied Probability 26, 13–42.",
 }
+_SIGNS = {"both": "of either sign", "positive": "above the null", "negative": "below the null"}
 _TAILS = {"both": "both tails", "positive": "positive tail", "negative": "negative tail"}
-_FORMS = {"stat": ".2f", "lon": ".4f", "lat": ".4f", "points": ".0f"}
+_BOXES = ("intervals", "rectangles", "boxes")
 
 
-def p_text(p: float, log10_p: float | None = None) -> str:
-    """Return a p-value as text, from its logarithm where it is too small for a float."""
-    if p >= 1e-3:
-        return f"{p:.3f}" if p >= 0.01 else f"{p:.4f}"
-    if p > 1e-300:
-        return f"{p:.1e}"
-    return "<1e-300" if log10_p is None else f"1e{log10_p:.0f}"
+class Subject(NamedTuple):
+    """What was searched, and with what."""
+
+    kind: str
+    title: str
+    inputs: dict[str, str]
+    """The summary's first lines."""
+    search: str
+    """Its line on the region and the filters."""
+    methods: list[str]
 
 
-def widths_text(widths: Sequence[float]) -> str:
-    texts = [f"{width:.3g}" for width in widths]
-    return texts[0] if len(set(texts)) == 1 else " x ".join(texts)
-
-
-def verdict(result: Result) -> str:
+def verdict(result: Record) -> str:
     """Return the outcome in one sentence."""
     count, alpha = len(result.peaks), result.options["alpha"]
     if count == 0 and result.stat_max >= result.threshold:
@@ -49,130 +58,19 @@ def verdict(result: Result) -> str:
     )
 
 
-def _count_text(result: Result) -> str:
-    noise, voxels = result.noise, result.search["voxels"]
-    source = "estimated" if noise["estimated"] else "given"
-    if result.options.get("mark") is not None:
-        return (
-            f"{noise['observed']:,} cases among {noise['points']:,} points; the rest are controls"
-        )
-    if noise["model"] == "bernoulli":
-        return f"Bernoulli, probability {noise['expected'] / voxels:.4g} ({source})"
-    rate = "varying rate" if noise["varies"] else "uniform rate"
-    if result.command == "scan":
-        rate += f" of {noise['expected'] / voxels:.4g} a voxel" + " on average" * noise["varies"]
-    text = f"Poisson, {rate} ({source}); {noise['observed']:,.0f} counts"
-    return text if noise["estimated"] else f"{text} where {noise['expected']:,.0f} are expected"
-
-
-def _picture_text(noise: dict[str, Any]) -> str:
-    text = f"local background; sd {noise['sd']:.3g}"
-    if noise["gain"]:
-        text += f" at brightness {noise['dark']:.4g}, variance rising {noise['gain']:.3g} a unit"
-    text += " (estimated)" if noise["sd_estimated"] else " (given)"
-    if noise["guard"] and max(noise["guard"]) >= 1.05:
-        text += f"; layers divided by up to {max(noise['guard']):.2f} for their extra spread"
-    return text
-
-
-def _noise_text(result: Result) -> str:
-    noise, unit = result.noise, plural(result._grid.unit)
-    if noise["model"] in ("poisson", "bernoulli"):
-        return _count_text(result)
-    if noise.get("background") == "local":
-        return _picture_text(noise)
-
-    def source(name: str) -> str:
-        return "estimated" if noise[f"{name}_estimated"] else "given"
-
-    if noise["model"] == "group":
-        kind = "pooled over the region" if noise["variance"] == "pooled" else "for each voxel"
-        kind = f"from the residuals, {noise['df']:g} degrees of freedom; variance {kind}"
-    elif noise["model"] == "residuals":
-        kind = f"from {noise['images']} residual images, {noise['df']:g} degrees of freedom"
-    elif noise["stat"] == "t":
-        kind = f"t map on {noise['df']:g} degrees of freedom, turned into z"
-    elif noise["stat"] == "z":
-        kind = "z map"
-    else:
-        kind = f"Gaussian, sd {noise['sd']:.4g} ({source('sd')})"
-    width = f"FWHM {widths_text(noise['fwhm'])} {unit}" if any(noise["fwhm"]) else "white"
-    text = f"{kind}; {width} ({source('fwhm')})"
-    if noise.get("guard") and max(noise["guard"]) >= 1.05:
-        text += f"; coarse scales divided by up to {max(noise['guard']):.2f} for their extra spread"
-    return text
-
-
-def _subject(result: Result, size: str) -> dict[str, str]:
-    options, noise = result.options, result.noise
-    if result.command == "events":
-        where = ", ".join(options["columns"]) + " (projected)" * bool(options["frame"])
-        return {
-            "Events": f"{options['table']}: {noise['points']:,} points at {where}",
-            "Grid": size,
-        }
-    if result.command != "group":
-        return {"Image": f"{options['image']}: {size}" if options.get("image") else size}
-    design = f"{options['contrast']}, in a model of {', '.join(noise['design']['columns'])}"
-    if noise["match"]:
-        design += f"; rows matched by {noise['match']['matched_by']}"
-    count = f"{noise['images']} {'paired differences' if options['paired'] else 'images'}"
-    return {"Images": f"{count} of {size}", "Contrast": design}
-
-
-def facts(result: Result) -> dict[str, str]:
+def facts(result: Record) -> dict[str, str]:
     """Return what was given and what was inferred, a line each."""
-    if result.command == "windows":
-        from gpuscan.result.window_wording import window_facts
-
-        return window_facts(result)
-    search, options, grid = result.search, result.options, result._grid
-    unit = plural(grid.unit)
-    low, high = map(widths_text, options["fwhm"])
-    widths = f"FWHM {low} {unit}"
-    if options["scales"] > 1:
-        widths = f"FWHM {low} to {high} {unit} in {options['scales']} scales"
-    size = f"{' x '.join(map(str, grid.shape))} voxels"
-    size += f" of {widths_text(grid.spacing)} {unit}" * (grid.unit != "pixel")
-    reason = search["backend_reason"]
-    method = _METHODS.get(search["method"])
-    if search["method"] == "permutation":
-        method = f"{'all ' * options['exact']}{options['draws']:,} {result.noise['moves']}"
-    elif search["method"] == "simulation":
-        method = f"{options['draws']:,} {'relabellings' if options.get('mark') else 'simulations'}"
-    return {
-        **_subject(result, size),
-        "Noise": _noise_text(result),
-        "Search": f"{search['voxels']:,} voxels; {widths}; {_TAILS[options['tail']]}",
-        "Threshold": f"{search['field']} = {result.threshold:.3f}, by {method}",
+    searched, (method, _), reason = (
+        subject(result),
+        _inference(result),
+        result.search["backend_reason"],
+    )
+    return searched.inputs | {
+        "Noise": noise_words(result).summary,
+        "Search": f"{searched.search}; {_TAILS[result.options['tail']]}",
+        "Threshold": f"{result.search['field']} = {result.threshold:.3f}, by {method}",
         "Back end": result.backend + (f" ({reason})" if reason else ""),
     }
-
-
-def plural(unit: str) -> str:
-    return unit + "s" * (unit in ("pixel", "unit", "degree"))
-
-
-def column_texts(peaks: Array) -> dict[str, list[str]]:
-    """Return every column of the peak table, rounded for reading."""
-    finest = np.nanmin(peaks["fwhm"], initial=10)
-    decimals = int(np.clip(1 - math.floor(math.log10(finest)), 1, 9))
-
-    def texts(name: str) -> list[str]:
-        values, stem = peaks[name].tolist(), name.removesuffix("_low").removesuffix("_high")
-        if name in ("rank", "flags"):
-            return list(map(str, values))
-        if name.startswith("p_"):
-            logs = peaks["log10_p_fwe"].tolist() if name == "p_fwe" else [None] * len(values)
-            return ["-" if p != p else p_text(p, log) for p, log in zip(values, logs, strict=True)]
-        if name == "amplitude":
-            return ["-" if value != value else f"{float(f'{value:.4g}'):g}" for value in values]
-        if name.endswith(("_first", "_last")) or name == "points":
-            return [f"{value:.0f}" for value in values]
-        form = _FORMS.get(stem, ".1f" if name[0] in "ijk" else f".{decimals}f")
-        return ["-" if value != value else format(value, "z" + form) for value in values]
-
-    return {name: texts(name) for name in peaks.dtype.names or ()}
 
 
 def peak_rows(peaks: Array) -> tuple[list[str], list[list[str]]]:
@@ -181,3 +79,196 @@ def peak_rows(peaks: Array) -> tuple[list[str], list[list[str]]]:
     header = [name for name in names if not name.endswith(("_low", "_high"))]
     texts = column_texts(peaks)
     return header, [list(row) for row in zip(*(texts[name] for name in header), strict=True)]
+
+
+def methods(result: Record) -> tuple[str, list[str]]:
+    """Return the paragraph with the settings that were used, and the references that it cites."""
+    _, source = _inference(result)
+    sentences = [
+        *subject(result).methods,
+        *noise_words(result).methods,
+        f"Family-wise p-values, corrected for the whole search, came from {source};",
+        _threshold(result),
+    ]
+    if "fwhm_low" in result.columns and len(result.peaks):
+        sentences.append(
+            f"Intervals are the extents of approximate {CONFIDENCE:.0%} joint confidence regions "
+            "for each peak's position and width."
+        )
+    text = " ".join(sentences).replace(" x ", " × ")
+    cited = set(re.findall(rf"\(({'|'.join(_REFERENCES)}), \d{{4}}\)", text))
+    return text, [reference for name, reference in _REFERENCES.items() if name in cited]
+
+
+def statistic_name(result: Record) -> str:
+    return result.search["field"].replace("root 2 LLR", "√(2 LLR)")
+
+
+def _threshold(result: Record) -> str:
+    name, alpha = result.search["field"], result.options["alpha"]
+    if not math.isfinite(result.threshold):
+        return f"no height could be significant at α = {alpha:g}."
+    height = {"both": f"|{name}|", "positive": name, "negative": f"−{name}"}[result.options["tail"]]
+    height = "√(2 log likelihood ratio)" if name == "root 2 LLR" else height
+    return f"the threshold at α = {alpha:g} was {height} = {result.threshold:.2f}."
+
+
+def _inference(result: Record) -> tuple[str, str]:
+    """Return the source of the p-values, for the summary and for the Methods."""
+    search, options = result.search, result.options
+    match search["method"]:
+        case "permutation":
+            draws = f"{'all ' * options['exact']}{options['draws']:,} {result.noise['moves']}"
+            return draws, f"the maximum statistic in {draws}"
+        case "simulation":
+            relabelled = result.command == "events" and options["mark"]
+            return (
+                f"{options['draws']:,} {'relabellings' if relabelled else 'simulations'}",
+                f"the maximum statistic in {options['draws']:,} simulations under the null",
+            )
+        case "bonferroni":
+            return (
+                "Bonferroni over the grid, as the narrowest kernel is undersampled",
+                "Bonferroni's bound over all positions and widths",
+            )
+        case "formula":
+            authors, year = "Siegmund & Yakir", 2000
+            if result.noise["model"] == "points":
+                authors, year = "Chan", 2009
+            elif search["shape"] == "line":
+                authors, year = "Nardi, Siegmund & Yakir", 2008
+            return (
+                f"the formula of {authors}",
+                f"an approximation to the tail of the maximum ({authors}, {year})",
+            )
+    rule = "1 − exp(−E[EC])" if options["p_rule"] == "poisson" else "E[EC]"
+    field = " of a t field (Worsley, 1994)" * (search["df"] is not None)
+    name = "expected Euler characteristic"
+    return name, f"the {name}{field}, as p = {rule}"
+
+
+def subject(result: Record) -> Subject:
+    return {"events": _events, "group": _group, "windows": _windows}.get(result.command, _image)(
+        result
+    )
+
+
+def _image(result: Record) -> Subject:
+    stat = result.noise.get("stat")
+    image = f"a {stat} map" if stat else noise_words(result).image
+    inputs = _image_line(result, _size(result))
+    return Subject(
+        "Scan", _title(result), inputs, *_scale_search(result, f"{image} ({_region(result)})")
+    )
+
+
+def _group(result: Record) -> Subject:
+    noise, contrast = result.noise, result.options["contrast"]
+    images = f"{noise['images']} {'paired differences' if result.options['paired'] else 'images'}"
+    design = f"{contrast}, in a model of {', '.join(noise['design']['columns'])}"
+    if noise["match"]:
+        design += f"; rows matched by {noise['match']['matched_by']}"
+    return Subject(
+        "Group study",
+        f"The mean of {images}" if is_one_sample(result) else f"{contrast}, in {images}",
+        {"Images": f"{images} of {_size(result)}", "Contrast": design},
+        *_scale_search(result, f"{images} ({_region(result)})"),
+    )
+
+
+def _events(result: Record) -> Subject:
+    options, points = result.options, f"{result.noise['points']:,} points"
+    where = ", ".join(options["columns"]) + " (projected)" * bool(options["frame"])
+    inputs = {"Events": f"{options['table']}: {points} at {where}", "Grid": _size(result)}
+    points += " on an equal-area projection" * bool(options["frame"])
+    return Subject("Events", _title(result), inputs, *_scale_search(result, points))
+
+
+def _scale_search(result: Record, searched: str) -> tuple[str, list[str]]:
+    """Return the summary's line and the Methods' sentence."""
+    options, unit = result.options, plural(result.grid.unit)
+    low, high = map(widths_text, options["fwhm"])
+    short = f"{low} {unit}"
+    long = f"a full width at half maximum (FWHM) of {short}"
+    if options["scales"] > 1:
+        short = f"{low} to {high} {unit} in {options['scales']} scales"
+        long = (
+            f"{options['scales']} widths, evenly spaced in their logarithm from {low} to {high} "
+            f"{unit} full width at half maximum (FWHM)"
+        )
+    local = result.noise.get("background") == "local"
+    kernel = "a difference of Gaussians matched to spots" if local else "Gaussian kernels"
+    return f"{result.search['voxels']:,} voxels; FWHM {short}", [
+        f"We searched {searched} for signals {_SIGNS[options['tail']]} with gpuscan "
+        f"{result.version}, by the scale-space method (Siegmund & Worsley, 1995), using {kernel} "
+        f"at {long}."
+    ]
+
+
+def _windows(result: Record) -> Subject:
+    points = result.noise["model"] == "points"
+    inputs, search = _point_windows(result) if points else _image_windows(result)
+    sentences = [
+        f"We searched for signals {_SIGNS[result.options['tail']]} with a scan statistic, using "
+        f"gpuscan {result.version}.",
+        f"The search covered {search.replace(';', ', with')}.",
+    ]
+    return Subject("Window scan", _title(result), inputs, search, sentences)
+
+
+def _image_windows(result: Record) -> tuple[dict[str, str], str]:
+    search, grid = result.search, result.grid
+    size = (
+        f"{' x '.join(map(str, grid.shape))} voxels of {widths_text(grid.spacing, 'g')} {grid.unit}"
+    )
+    if search["shape"] == "line":
+        windows = (
+            f"lines of FWHM {search['size']:g} pixels and at least {search['shortest']:.0f} long, "
+            "at every angle"
+        )
+    else:
+        sides = " to ".join(dict.fromkeys(widths_text(end, "g") for end in search["size"]))
+        boxes = _BOXES[len(search["axes"]) - 1]
+        windows = f"{search['windows']:,} {boxes} with sides of {sides} voxels"
+    return _image_line(result, size), f"{search['voxels']:,} voxels; {windows}"
+
+
+def _point_windows(result: Record) -> tuple[dict[str, str], str]:
+    options, size = result.options, result.search["size"]
+    window = {
+        "box": f"a box of sides {widths_text(size, 'g')}",
+        "disc": f"a disc of diameter {size[0]:g}",
+        "cylinder": f"a cylinder of diameter {size[0]:g} and duration {size[-1]:g}",
+    }[result.search["shape"]]
+    where = ", ".join(options["columns"]) + " (projected, in degrees)" * bool(options["frame"])
+    inputs = {"Points": f"{options['table']}: {result.noise['points']:,} at {where}"}
+    return inputs, f"{window}, at every position"
+
+
+def _image_line(result: Record, size: str) -> dict[str, str]:
+    name = result.options.get("image")
+    return {"Image": f"{name}: {size}" if name else size}
+
+
+def _size(result: Record) -> str:
+    return f"{' x '.join(map(str, result.grid.shape))} voxels{_spacing(result)}"
+
+
+def _region(result: Record) -> str:
+    cells = "voxels" if len(result.grid.shape) == 3 else "pixels"
+    return f"{result.search['voxels']:,} {cells}{_spacing(result)}"
+
+
+def _spacing(result: Record) -> str:
+    grid = result.grid
+    return f" of {widths_text(grid.spacing)} {plural(grid.unit)}" * (grid.unit != "pixel")
+
+
+def _title(result: Record) -> str:
+    options = result.options
+    name = options.get("image") or options.get("table")
+    if isinstance(name, str) and name != "<in memory>":
+        return PurePath(name).name or name
+    if "table" in options:
+        return f"A table of {result.noise['points']:,} points"
+    return f"An array of shape {' × '.join(map(str, result.grid.shape))}"

@@ -134,7 +134,7 @@ def test_an_item_beyond_the_memory_is_scanned_in_tiles(kind, monkeypatch):
     assert found.counts["ok"] == 3, found.failed["reason"]
     whole, row = gpuscan.scan(large, **OPTIONS), found.summary[0]
     assert_same_peaks(found.peaks[: row["peaks"]], whole.peaks)
-    written = read_map(Path("out", row["maps"]), "stat_max", whole._grid)
+    written = read_map(Path("out", row["maps"]), "stat_max", whole.grid)
     np.testing.assert_allclose(written, whole.maps["stat_max"], atol=1e-3)
 
 

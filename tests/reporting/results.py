@@ -7,8 +7,9 @@ import nibabel
 import numpy as np
 
 import gpuscan
+from gpuscan.result.display import Display
 from gpuscan.result.record import Details
-from gpuscan.result.scene import Scene
+from gpuscan.result.underlay import with_underlay
 from tests.synthetic import WHITE, bump, ellipsoid, noise, signal, two_signals
 
 SHAPE = (24, 26, 20)
@@ -56,7 +57,7 @@ _MAKERS = {
         noise((3, 40, 44)) + two_signals((40, 44)), mask=np.indices((3, 40, 44))[0] == 1
     ),
     "brain": lambda: gpuscan.scan(brain(), fwhm=(6, 18), **WHITE),
-    "underlay": lambda: made("brain")._over(anatomy()),
+    "underlay": lambda: with_underlay(made("brain"), anatomy()),
     "raw": lambda: gpuscan.scan(1e6 + noise((64, 64)) + 9 * bump((64, 64), (20, 40), 2)),
     "counts": lambda: gpuscan.scan(
         np.random.default_rng(0).poisson(1 + 6 * bump((40, 44), (9, 30), 2)), noise="poisson"
@@ -87,8 +88,8 @@ _MAKERS = {
     "cylinders": lambda: gpuscan.windows(
         points("xyt"), shape="cylinder", size="8,8", columns="x,y,t", inference="formula"
     ),
-    "no maps": lambda: replace(made("picture"), _details=Details({}, None)),
-    "peaks only": lambda: replace(made("brain"), _details=Details({}, None), _scene=Scene()),
+    "no maps": lambda: replace(made("picture"), details=Details({}, None)),
+    "peaks only": lambda: replace(made("brain"), details=Details({}, None), display=Display()),
 }
 KINDS = list(_MAKERS)
 

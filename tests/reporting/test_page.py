@@ -12,9 +12,8 @@ from PIL import Image
 import gpuscan
 from gpuscan.image import Grid
 from gpuscan.reporting.index import write_index
-from gpuscan.result.pictures import Picture
+from gpuscan.result.display import Display, Preview
 from gpuscan.result.record import Details
-from gpuscan.result.scene import Scene
 from tests.reporting.results import KINDS, brain, made, points
 from tests.synthetic import WHITE, noise
 
@@ -123,9 +122,9 @@ def test_5000_peaks_in_a_huge_image_without_maps(show, tmp_path):
     peaks = np.resize(one.peaks, 5001)
     peaks["rank"] = np.arange(1, 5002)
     peaks["i"], peaks["j"] = rng.uniform(0, 16383, (2, 5001))
-    picture = Picture(noise((1024, 1024)).astype(np.float32), np.full(2, 7.5), np.full(2, 16.0))
-    parts = {"_details": Details({}, None), "_scene": Scene(source=[picture])}
-    page = show(replace(one, peaks=peaks, _grid=Grid((16384, 16384), (1, 1)), **parts))
+    picture = Preview(noise((1024, 1024)).astype(np.float32), np.full(2, 7.5), np.full(2, 16.0))
+    parts = {"details": Details({}, None), "display": Display(source=[picture])}
+    page = show(replace(one, peaks=peaks, grid=Grid((16384, 16384), (1, 1)), **parts))
     assert (tmp_path / "report.html").stat().st_size < 3e6
     assert "all 5,001 are in peaks.tsv" in page.value("document.body.innerText")
     page.click(".pager [data-step='1']")

@@ -4,6 +4,7 @@ import io
 import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -14,11 +15,11 @@ from PIL import Image
 from skimage.measure import block_reduce
 
 import gpuscan
-from gpuscan.api import shown
-from gpuscan.reporting.methods import methods
-from gpuscan.reporting.plot import Painter
+from gpuscan.reporting.page import page
+from gpuscan.reporting.plot import Plotter
 from gpuscan.reporting.thumbnail import thumbnail
-from gpuscan.result import pictures
+from gpuscan.result import display
+from gpuscan.result.wording import facts, methods
 from tests.reporting.results import KINDS, anatomy, brain, made
 from tests.synthetic import WHITE, bump, noise, signal, two_signals
 
@@ -26,7 +27,7 @@ from tests.synthetic import WHITE, bump, noise, signal, two_signals
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_part_of_every_kind_goes_on_given_axes(pyplot, kind):
     result, ax = made(kind), pyplot.figure().subplots()
-    for part in Painter(result).parts:
+    for part in Plotter(result).parts:
         ax.clear()
         before = len(ax.get_children())
         assert result.plot(part, ax) is ax.figure
@@ -65,27 +66,27 @@ def test_pandas_and_nilearn_take_a_result(pyplot):
     result = made("brain")
     assert result.to_dataframe()["x_low"].tolist() == result.peaks["x_low"].tolist()
     image = result.to_nibabel()
-    display = plotting.plot_stat_map(
+    drawn = plotting.plot_stat_map(
         image, bg_img=None, display_mode="x", cut_coords=1, colorbar=False
     )
-    assert display.cut_coords[0] == pytest.approx(-11, abs=2.1)
+    assert drawn.cut_coords[0] == pytest.approx(-11, abs=2.1)
     np.testing.assert_array_equal(image.affine, brain().affine)
 
 
 @pytest.mark.parametrize("limit", [0, 1 << 30])
 @pytest.mark.parametrize("options", [{}, {"background": "local"}, {"noise": "poisson"}])
 def test_figures_outlive_the_callers_array(monkeypatch, options, limit):
-    monkeypatch.setattr(shown, "_MOST_COPIED_BYTES", limit)
+    monkeypatch.setattr(display, "_MOST_COPIED_BYTES", limit)
     image = np.random.default_rng(0).poisson(9 + 40 * bump((48, 48), (9, 30), 2)).astype(np.float32)
     image -= 0 if options else 9
     original, result = image.copy(), gpuscan.scan(image, **options)
     image[:] = 0
-    np.testing.assert_allclose(result._scene.pictures[0].values, original, atol=1e-5)
+    np.testing.assert_allclose(result.display.previews[0].values, original, atol=1e-5)
 
 
 def test_a_t_map_is_shown_as_t():
     image = two_signals((40, 44))
-    shown_values = gpuscan.scan(image, stat="t", df=25)._scene.pictures[0].values
+    shown_values = gpuscan.scan(image, stat="t", df=25).display.previews[0].values
     np.testing.assert_allclose(shown_values, image, atol=1e-4)
 
 
@@ -94,7 +95,7 @@ def test_a_profile_is_the_statistic_at_each_single_width(backend_name):
     result = gpuscan.scan(image, fwhm=(3, 9), scales=3, backend=backend_name, **WHITE)
     at = tuple(np.rint(result.peaks[axis]).astype(int) for axis in "ij")
     layers = [gpuscan.scan(image, fwhm=w, **WHITE).maps["stat_max"] for w in result.search["fwhm"]]
-    np.testing.assert_allclose(result._detailed().profiles.T, [x[at] for x in layers], atol=1e-3)
+    np.testing.assert_allclose(result.detailed().profiles.T, [x[at] for x in layers], atol=1e-3)
 
 
 @settings(max_examples=25)
@@ -102,16 +103,16 @@ def test_a_profile_is_the_statistic_at_each_single_width(backend_name):
 def test_reduction_agrees_with_scikit_image(axes):
     shape, sizes = zip(*axes, strict=True)
     values = noise(shape).astype(np.float32)
-    mean = pictures.averaged(values, np.array(sizes)).values
+    mean = display.averaged(values, np.array(sizes)).values
     np.testing.assert_allclose(mean, block_reduce(values, sizes, np.nanmean, np.nan), atol=1e-5)
-    top, other = pictures.strongest(values, 2 * values, np.array(sizes), 1)
+    top, other = display.strongest(values, 2 * values, np.array(sizes), 1)
     np.testing.assert_array_equal(top.values, block_reduce(values, sizes, np.nanmax, np.nan))
     np.testing.assert_array_equal(other.values, 2 * top.values)
 
 
 def test_a_large_image_is_reduced_but_its_peaks_stay_sharp():
     image = noise((9000,)) + signal((9000,), (7001,), 2, 12)
-    whole, close = gpuscan.scan(image, **WHITE)._scene.pictures
+    whole, close = gpuscan.scan(image, **WHITE).display.previews
     assert len(whole.values) <= 4096 and close.step == 1
     first = int(close.start[0])
     assert first < 7001 < first + len(close.values)
@@ -122,7 +123,7 @@ def test_a_large_image_is_reduced_but_its_peaks_stay_sharp():
 def test_a_saved_result_draws_the_same_page(tmp_path, kind):
     made(kind).save(tmp_path, no_report=True)
     assert not (tmp_path / "report.html").exists()
-    pages = gpuscan.report(tmp_path).read_text(encoding="utf-8"), made(kind)._page()
+    pages = gpuscan.report(tmp_path).read_text(encoding="utf-8"), page(made(kind))
     # ec.tsv keeps nine digits, so the expected curve differs in its last ones.
     saved, fresh = (re.sub(r'"name": "expected"[^}]*', "", page).splitlines() for page in pages)
     assert saved == fresh
@@ -130,7 +131,7 @@ def test_a_saved_result_draws_the_same_page(tmp_path, kind):
 
 def test_an_underlay_keeps_its_side_and_its_sharpness(tmp_path):
     gpuscan.scan(brain(flips=(0,)), underlay=anatomy(), output=tmp_path, **WHITE)
-    values = gpuscan.load(tmp_path)._scene.underlay.values
+    values = gpuscan.load(tmp_path).display.underlay.values
     assert values.shape == (48, 52, 60)
     assert np.nanmax(values[:23]) == 1 and np.nanmin(values[25:]) == 9
     far = nibabel.Nifti1Image(np.ones((4, 4, 4)), nibabel.affines.from_matvec(np.eye(3), [900] * 3))
@@ -156,3 +157,11 @@ def test_nothing_is_imported_until_it_is_used(tmp_path):
         result.save(sys.argv[1])
         assert "matplotlib" not in sys.modules"""
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
+
+
+def test_a_model_without_words_of_its_own_is_told_by_its_description():
+    sentence = "The noise was Laplacian, of scale 2"
+    result = replace(made("picture"), noise={"model": "laplace", "description": sentence + "."})
+    assert facts(result)["Noise"] == sentence
+    assert f"(FWHM). {sentence}. Family-wise" in methods(result)[0]
+    assert sentence in page(result)

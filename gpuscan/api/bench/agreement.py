@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpuscan.api.bench.jobs import Job
+from gpuscan.api.result import Result
 from gpuscan.arrays import Array, Floats
-from gpuscan.result.record import Result
 
 _HEIGHT = 1e-3
 # Refinement stops short of the top, where a peak is flat, so places agree less than heights.

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuscan.api.result import Result
 from gpuscan.api.scan import scan
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.protocol import Backend
 from gpuscan.backends.selection import imposed
-from gpuscan.result.record import Result
 
 KINDS = ("plain", "masked", "counts", "local background")
 _BRAIN = (91, 109, 91)

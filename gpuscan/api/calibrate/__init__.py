@@ -15,12 +15,13 @@ from gpuscan.api.inputs.background import BackgroundOption
 from gpuscan.api.inputs.settings import MOST_DRAWS
 from gpuscan.api.recipes.plan import Prepared
 from gpuscan.api.recipes.simulation import items_at_once, simulated_null
+from gpuscan.api.result import Result
 from gpuscan.api.scanner import Scanner
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.images import read_image
 from gpuscan.progress import progress
-from gpuscan.result.record import Result, plain
+from gpuscan.result.record import plain
 from gpuscan.scales import per_axis
 
 _MOST_VOXELS = 1 << 27

@@ -8,7 +8,7 @@ from gpuscan.image import Image
 from gpuscan.io.folders import check_output
 
 if TYPE_CHECKING:
-    from gpuscan.result.record import Result
+    from gpuscan.api.result import Result
 
 
 class Output(NamedTuple):

@@ -10,6 +10,7 @@ from gpuscan.api.inputs.masking import MaskOption, label
 from gpuscan.api.inputs.settings import Settings
 from gpuscan.api.inputs.statistic import StatisticOption
 from gpuscan.api.replicates.search import ReplicatedSearch
+from gpuscan.api.result import Result
 from gpuscan.arrays import Floats
 from gpuscan.backends.selection import select_backend
 from gpuscan.errors import InputError
@@ -21,7 +22,6 @@ from gpuscan.models.noise import median_spread
 from gpuscan.models.replicates import Components, narrowed
 from gpuscan.models.transform import through_table
 from gpuscan.region import Region
-from gpuscan.result.record import Result
 from gpuscan.theory.marginals import t_to_z, z_to_t
 
 _UNUSED = {"noise": "gaussian", "background": "auto", "inference": "ec"} | dict.fromkeys(

@@ -1,5 +1,6 @@
 """The search of an effect with residuals, which `group` and ``scan --residuals`` share."""
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from typing import Any
 from gpuscan import options
 from gpuscan.api.analysis import Analysis
 from gpuscan.api.inputs.settings import Settings
-from gpuscan.api.shown import Shown
+from gpuscan.api.result import Result
 from gpuscan.arrays import Floats
 from gpuscan.backends.selection import Selection
 from gpuscan.errors import InputError
@@ -22,7 +23,7 @@ from gpuscan.models.replicates import Components, ReplicateModel, Smoothed
 from gpuscan.models.smoother import Smoother
 from gpuscan.progress import progress
 from gpuscan.region import Region
-from gpuscan.result.record import Result
+from gpuscan.result.display import input_display
 from gpuscan.scales import FWHM_PER_SIGMA, choose_scales, width_to_sigma_vox
 from gpuscan.search.survey import Survey
 from gpuscan.search.sweep import Search, sweep
@@ -144,6 +145,8 @@ class ReplicatedSearch:
             noise,
             resolved | {"noise_fwhm": widths, "inference": final.method},
             warnings + self.notices,
-            shown=Shown("Effect", region, self.components.values[0], lambda v: v * unit),
+            shown=functools.partial(
+                input_display, "Effect", region, self.components.values[0], lambda v: v * unit
+            ),
         )
         return analysis.conclude(maxima, final, survey)

@@ -13,6 +13,7 @@ from gpuscan.api.inputs.masking import MaskOption
 from gpuscan.api.recipes.local import LocalRecipe
 from gpuscan.api.recipes.plan import Plan
 from gpuscan.api.recipes.steps import Recipe
+from gpuscan.api.result import Result
 from gpuscan.api.runner import Runner
 from gpuscan.api.tiling import work
 from gpuscan.api.tiling.layout import Tile
@@ -23,8 +24,7 @@ from gpuscan.errors import EmptyRegionError, InputError
 from gpuscan.image import Grid, Image
 from gpuscan.models.noise import SPREAD_SAMPLE
 from gpuscan.region import Region
-from gpuscan.result.pictures import Picture, averaged, block_sizes, close_ups
-from gpuscan.result.record import Result
+from gpuscan.result.display import Preview, averaged, block_sizes, close_ups
 from gpuscan.scales import FWHM_PER_SIGMA, choose_scales
 from gpuscan.search.sweep import Maxima
 
@@ -110,9 +110,9 @@ def scan_in_tiles(
     shown = pictures if source.on_disk else pictures()
     return replace(
         result,
-        _details=functools.partial(tiled_details, replace(passes, mapper=map), peaks),
-        _fields=None,
-        _scene=replace(result._scene, label="Image", source=shown),
+        details=functools.partial(tiled_details, replace(passes, mapper=map), peaks),
+        fields=None,
+        display=replace(result.display, label="Image", source=shown),
     )
 
 
@@ -164,7 +164,7 @@ def _sendable(plan: Plan) -> Plan:
     return replace(plan, null=null, region=replace(plan.region, mask=None))
 
 
-def _pictures(source: Source, grid: Grid, peaks: Any, reach: Any) -> list[Picture]:
+def _pictures(source: Source, grid: Grid, peaks: Any, reach: Any) -> list[Preview]:
     sizes = block_sizes(grid.shape, grid.spacing)
     if sizes.max() == 1:
         return [averaged(source[:], sizes)]

@@ -9,10 +9,10 @@ from gpuscan import options
 from gpuscan.api.inputs.background import BackgroundOption
 from gpuscan.api.inputs.output import Output
 from gpuscan.api.inputs.settings import Settings
+from gpuscan.api.result import Result
 from gpuscan.api.windows.request import Request
 from gpuscan.backends.selection import select_backend
 from gpuscan.errors import InputError
-from gpuscan.result.record import Result
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xy"}
 

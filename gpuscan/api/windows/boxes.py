@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from gpuscan.api.result import Result
 from gpuscan.api.windows.pixels import Pixels, read_pixels
 from gpuscan.api.windows.request import SIGN, Request
 from gpuscan.arrays import Array, Floats
@@ -16,8 +17,7 @@ from gpuscan.inference.null import Null
 from gpuscan.inference.window_null import box_doubt
 from gpuscan.models.window_noise import PixelNoise
 from gpuscan.region import Region
-from gpuscan.result.peaks import peak_columns
-from gpuscan.result.record import Result
+from gpuscan.result.record import peak_columns
 from gpuscan.scales import per_axis
 from gpuscan.search.windows.boxes import Box, BoxScan
 from gpuscan.theory.siegmund_yakir import box_positions, rectangle_tail

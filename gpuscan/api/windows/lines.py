@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuscan.api.result import Result
 from gpuscan.api.windows.pixels import Pixels, read_pixels
 from gpuscan.api.windows.request import SIGN, Request
 from gpuscan.arrays import Array, Floats
@@ -15,8 +16,7 @@ from gpuscan.errors import InputError
 from gpuscan.inference.null import Null
 from gpuscan.inference.window_null import line_doubt
 from gpuscan.models.window_noise import PixelNoise
-from gpuscan.result.peaks import peak_columns
-from gpuscan.result.record import Result
+from gpuscan.result.record import peak_columns
 from gpuscan.scales import FWHM_PER_SIGMA
 from gpuscan.search.windows import lines
 from gpuscan.search.windows.line_grid import LineGrid, angle_count

@@ -7,7 +7,6 @@ import numpy as np
 
 from gpuscan import options
 from gpuscan.api.inputs.masking import MaskOption, label
-from gpuscan.api.shown import Shown
 from gpuscan.api.windows.pixel_checks import (
     as_counts,
     correlation_warnings,
@@ -23,6 +22,7 @@ from gpuscan.io.images import read_image
 from gpuscan.io.pick import Pick
 from gpuscan.models.window_noise import PixelNoise, differences, whitening
 from gpuscan.region import Region
+from gpuscan.result.display import input_display
 
 
 class Pixels(NamedTuple):
@@ -58,7 +58,7 @@ def read_pixels(source: Any, request: Request) -> Pixels:
     region, notices = mask.region(image, zeros=zeros, usable=usable)
     if baseline is not None and law != "gaussian":
         region = _where_expected(image, baseline, region, request, law)
-    request.scene = Shown("Image", region, region.crop(image.values)).scene()
+    request.display = input_display("Image", region, region.crop(image.values))
     request.warnings += notices
     request.search |= {"voxels": region.voxels, "axes": region.axes}
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else None

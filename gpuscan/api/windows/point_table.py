@@ -10,7 +10,7 @@ from gpuscan.api.windows.domain import Domain
 from gpuscan.arrays import Floats
 from gpuscan.image import Grid
 from gpuscan.inference.null import Null
-from gpuscan.result.peaks import peak_columns
+from gpuscan.result.record import peak_columns
 from gpuscan.search.windows.marked import Cluster, PointScan
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from gpuscan import options
+from gpuscan.api.result import Result
 from gpuscan.api.windows.domain import Domain, read_domain
 from gpuscan.api.windows.point_table import cluster_columns, restore_angles, window_grid
 from gpuscan.api.windows.request import Request
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
 from gpuscan.inference.window_null import point_doubt
-from gpuscan.result.record import Result
 from gpuscan.scales import per_axis
 from gpuscan.search.windows.marked import PointScan
 from gpuscan.search.windows.moving_sums import MOST_WINDOWS_ACROSS
@@ -86,7 +86,7 @@ def scan_points(source: Any, request: Request) -> Result:
     grid = window_grid(domain, size)
     columns = cluster_columns(found, scan, grid, null, window * size.prod(), float(marks.mean()))
     restore_angles(columns, domain)
-    request.scene.keep_points(((places - low) / size - 0.5)[:, ::-1])
+    request.display.keep_points(((places - low) / size - 0.5)[:, ::-1])
     return request.result(grid, null, abs(best.stat), columns)
 
 

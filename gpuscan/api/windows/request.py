@@ -10,15 +10,15 @@ import numpy as np
 
 from gpuscan.api.inputs.background import BackgroundOption
 from gpuscan.api.inputs.settings import MOST_DRAWS, Settings
+from gpuscan.api.result import Result
 from gpuscan.arrays import Array
 from gpuscan.backends.selection import Selection
 from gpuscan.errors import InputError
 from gpuscan.image import Grid
 from gpuscan.inference.null import Null
 from gpuscan.inference.window_null import Maxima, simulated_null
-from gpuscan.result import peaks
-from gpuscan.result.record import Details, Result
-from gpuscan.result.scene import Scene
+from gpuscan.result.display import Display
+from gpuscan.result.record import Details, peak_table
 from gpuscan.scales import WidthRange
 from gpuscan.theory.tails import Tail
 
@@ -42,7 +42,7 @@ class Request:
     noise: dict[str, Any] = field(default_factory=dict)
     search: dict[str, Any] = field(default_factory=dict)
     resolved: dict[str, Any] = field(default_factory=dict)
-    scene: Scene = field(default_factory=Scene)
+    display: Display = field(default_factory=Display)
 
     def refuse(self, names: Iterable[str], subject: str) -> None:
         for name in names:
@@ -129,7 +129,7 @@ class Request:
         columns["flags"] = columns.pop("flags")
         return Result(
             command="windows",
-            peaks=peaks.table(columns),
+            peaks=peak_table(columns),
             threshold=null.threshold,
             stat_max=strongest,
             p_value=math.exp(null.log_p(np.array(strongest))) if strongest > 0 else 1.0,
@@ -140,7 +140,7 @@ class Request:
             | self.search,
             options=options,
             backend=options["backend"],
-            _grid=grid,
-            _details=lambda: Details(maps(), None),
-            _scene=self.scene,
+            grid=grid,
+            details=lambda: Details(maps(), None),
+            display=self.display,
         )

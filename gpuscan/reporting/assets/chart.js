@@ -1,4 +1,4 @@
-// Draws a `Chart` of charts.py.
+// Draws a `Chart` of figures.py.
 function extent(values, margin) {
   const known = values.filter(Number.isFinite), [low, high] = [Math.min(...known), Math.max(...known)];
   if (!known.length) return [0, 1];

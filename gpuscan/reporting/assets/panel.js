@@ -1,4 +1,4 @@
-// Draws one plane of a `View` of views.py: its sheets, the points, and the peaks' outlines.
+// Draws one plane of a `View` of figures.py: its sheets, the points, and the peaks' outlines.
 const CIRCLE = Array.from({ length: 40 }, (_, n) => [Math.cos((n * Math.PI) / 20), Math.sin((n * Math.PI) / 20)]);
 const SQUARE = [[-1, -1], [1, -1], [1, 1], [-1, 1]];
 const LEAST_RADIUS = 2.5, MOST_NUMBERED = 12;

@@ -1,0 +1,128 @@
+"""The public `Result`: a record that can draw, convert and save itself."""
+
+import os
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from gpuscan.errors import InputError
+from gpuscan.result.record import Record
+
+
+class Result(Record):
+    """The outcome of a search.
+
+    Attributes
+    ----------
+    peaks : structured array
+        The significant peaks, strongest first; ``pandas.DataFrame(result.peaks)`` works.
+    threshold : float
+        The height that is significant at the family-wise level.
+    stat_max : float
+        The greatest height in the tails searched; a trough counts by its depth.
+    p_value : float
+        The family-wise p-value of `stat_max`.
+    warnings : list of str
+        What was assumed or changed, and where the data contradict the model.
+    noise, search, options : dict
+        The noise model, the region and widths, and every option as it was resolved.
+    backend : str
+        ``"cpu"`` or ``"cuda"``.
+    maps : dict of arrays
+        ``stat_max``, ``fwhm_best`` and ``significant`` on the input's grid, 0 outside the region.
+    ec : EulerCurves
+        Thresholds, with the observed and the expected Euler characteristic.
+    """
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        return cls(**vars(record))
+
+    def __repr__(self) -> str:
+        return (
+            f"<gpuscan.Result: {len(self.peaks)} peaks above {self.threshold:.3f}, "
+            f"stat_max={self.stat_max:.3f}, p_value={self.p_value:.3g}>"
+        )
+
+    def to_dataframe(self) -> Any:
+        """Return the peaks as a pandas DataFrame."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_dataframe needs pandas: pip install pandas") from error
+        return pandas.DataFrame(self.peaks)
+
+    def to_nibabel(self, name: str = "stat_max") -> Any:
+        """Return one of `maps` as a NIfTI image with the input's affine, as nilearn takes it."""
+        from gpuscan.io.medical import to_nibabel
+
+        if name not in self.maps:
+            raise InputError(
+                f"There is no map {name!r}; there are: {', '.join(self.maps) or 'none'}."
+            )
+        return to_nibabel(np.array(self.maps[name]), self.grid)
+
+    def plot(
+        self,
+        part: str | None = None,
+        ax: Any = None,
+        *,
+        peak: int = 1,
+        view: str | None = None,
+        underlay: Any = None,
+    ) -> Any:
+        """Draw the result with matplotlib, and return the figure.
+
+        Parameters
+        ----------
+        part
+            ``"peaks"``, ``"slices"``, ``"profile"``, ``"width"``, ``"ec"`` or ``"null"``; by
+            default a summary of them.
+        ax
+            The axes to draw a part on. Those of a volume take three, or one for the x, y plane.
+        peak
+            The rank of the peak whose slices and profile are drawn.
+        view
+            ``"statistic"``, ``"image"``, ``"points"`` or ``"underlay"``; by default as the report.
+        underlay
+            An image to draw the peaks on.
+        """
+        from gpuscan.reporting.plot import plot
+        from gpuscan.result.underlay import with_underlay
+
+        return plot(with_underlay(self, underlay), part, ax, peak, view)
+
+    def _repr_html_(self) -> str:
+        from gpuscan.reporting.plot import notebook_html
+
+        return notebook_html(self)
+
+    def save(
+        self,
+        output: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        save_fields: bool = False,
+        no_report: bool = False,
+        underlay: Any = None,
+    ) -> None:
+        """Write the result into the folder `output`, whole or not at all.
+
+        Parameters
+        ----------
+        overwrite
+            Replace an earlier result there. Files that gpuscan does not write are left alone.
+        save_fields
+            Add ``fields.h5``, with every layer and its derivatives.
+        no_report
+            Leave out ``report.html``. `gpuscan.report` can draw it later.
+        underlay
+            An image to draw the peaks on, such as an anatomical scan.
+        """
+        from gpuscan.reporting.page import page
+        from gpuscan.result.folder import write_record
+        from gpuscan.result.underlay import with_underlay
+
+        record = with_underlay(self, underlay)
+        write_record(record, Path(output), overwrite, save_fields, None if no_report else page)

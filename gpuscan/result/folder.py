@@ -1,0 +1,145 @@
+"""A result's folder: writing it, and reading it back."""
+
+import json
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuscan.arrays import Array, Floats
+from gpuscan.errors import InputError
+from gpuscan.image import Grid
+from gpuscan.io import folders
+from gpuscan.io.fields import write_fields
+from gpuscan.io.maps import SUFFIXES, read_map, write_map
+from gpuscan.io.tsv import write_tsv
+from gpuscan.result.display import Display, Preview
+from gpuscan.result.record import FORMAT_VERSION, MAPS, Details, EulerCurves, Record, peak_table
+
+_OUR_FILES = {"result.json", "peaks.tsv", "ec.tsv", "figures.npz", "fields.h5", "report.html"} | {
+    name + suffix for name in MAPS for suffix in SUFFIXES.values()
+}
+
+# 256 MB of float32. A larger map is left on disk, as the scan in tiles that made it did.
+_MOST_READ_VOXELS = 1 << 26
+
+
+def write_record(
+    record: Record,
+    output: Path,
+    overwrite: bool,
+    fields: bool,
+    page: Callable[[Record], str] | None,
+) -> None:
+    """Write the folder whole or not at all. `page`, if given, draws ``report.html``."""
+    if fields and record.fields is None:
+        raise InputError(
+            "The layers are not kept by a result that was loaded, or scanned in tiles or with "
+            "windows. Leave out --save-fields."
+        )
+    with folders.staged(output, overwrite, _OUR_FILES.__contains__) as folder:
+        text = json.dumps(record.to_dict(), indent=1)
+        (folder / "result.json").write_text(text + "\n", encoding="utf-8")
+        write_tsv(folder / "peaks.tsv", record.columns, record.peaks.tolist())
+        for name, values in record.maps.items():
+            write_map(folder, name, values, record.grid)
+        if record.ec is not None:
+            _write_curves(folder / "ec.tsv", record.ec)
+        _write_figures(folder / "figures.npz", record.display, record.detailed().profiles)
+        if page is not None:
+            (folder / "report.html").write_text(page(record), encoding="utf-8")
+        if fields and record.fields is not None:
+            write_fields(folder / "fields.h5", record.fields(), record.search["fwhm"], record.grid)
+
+
+def read_record(path: str | os.PathLike[str]) -> Record:
+    """Return the result that `Result.save`, or ``-o``, wrote into the folder `path`."""
+    folder = Path(path).parent if Path(path).name == "result.json" else Path(path)
+    if not (folder / "result.json").is_file():
+        raise InputError(f"{folder} holds no result.json. Give a folder that gpuscan wrote.")
+    try:
+        stored = json.loads((folder / "result.json").read_text(encoding="utf-8"))
+        if stored["format_version"] <= FORMAT_VERSION:
+            return _restore(stored, folder)
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise InputError(
+            f"The result in {folder} is damaged or incomplete ({error!r}). Run the scan again."
+        ) from error
+    raise InputError(
+        f"{folder} has format version {stored['format_version']}, and this gpuscan reads up to "
+        f"{FORMAT_VERSION}. Upgrade gpuscan."
+    )
+
+
+def _restore(stored: dict[str, Any], folder: Path) -> Record:
+    grid = Grid.from_json(stored["grid"])
+    columns = {
+        name: [math.nan if peak[name] is None else peak[name] for peak in stored["peaks"]]
+        for name in stored["columns"]
+    }
+    maps = {
+        name: _read_map(folder, name, grid)
+        for name in MAPS
+        if (folder / (name + SUFFIXES[grid.family])).exists()
+    }
+    curves = _read_curves(folder / "ec.tsv") if (folder / "ec.tsv").exists() else None
+    figures = folder / "figures.npz"
+    display, profiles = _read_figures(figures) if figures.exists() else (Display(), None)
+    same = ("command", "stat_max", "p_value", "warnings", "noise", "search", "options", "backend")
+    return Record(
+        **{name: stored[name] for name in same},
+        threshold=math.inf if stored["threshold"] is None else stored["threshold"],
+        peaks=peak_table(columns),
+        version=stored["version"],
+        grid=grid,
+        details=Details(maps, curves, profiles),
+        display=display,
+    )
+
+
+def _read_map(folder: Path, name: str, grid: Grid) -> Array:
+    if grid.family != "picture" or math.prod(grid.shape) <= _MOST_READ_VOXELS:
+        return read_map(folder, name, grid)
+    import tifffile
+
+    return tifffile.memmap(folder / (name + SUFFIXES[grid.family]), mode="r").reshape(grid.shape)
+
+
+def _write_curves(path: Path, curves: EulerCurves) -> None:
+    layers = range(len(curves.layer_observed))
+    header = ["threshold", "observed", "expected"]
+    header += [f"{kind}_{layer}" for kind in ("observed", "expected") for layer in layers]
+    write_tsv(path, header, np.vstack(list(vars(curves).values())).T.tolist())
+
+
+def _read_curves(path: Path) -> EulerCurves:
+    columns = np.genfromtxt(path, delimiter="\t", skip_header=1).T
+    return EulerCurves(*columns[:3], *np.split(columns[3:], 2))
+
+
+def _write_figures(path: Path, display: Display, profiles: Floats | None) -> None:
+    arrays: dict[str, Any] = {"label": display.label, "profiles": profiles}
+    arrays |= {name: getattr(display, name) for name in ("regions", "points", "cases")}
+    named = {f"picture{n}": preview for n, preview in enumerate(display.previews)}
+    for name, preview in (named | {"underlay": display.underlay}).items():
+        if preview is not None:
+            arrays |= {name: preview.values, f"{name}_lattice": [preview.start, preview.step]}
+    np.savez_compressed(path, **{name: a for name, a in arrays.items() if a is not None})
+
+
+def _read_figures(path: Path) -> tuple[Display, Floats | None]:
+    """Return the display and the peaks' profiles."""
+    with np.load(path, allow_pickle=False) as file:
+        stored = dict(file)
+    previews = {
+        name: Preview(values, *stored[f"{name}_lattice"])
+        for name, values in stored.items()
+        if f"{name}_lattice" in stored
+    }
+    underlay = previews.pop("underlay", None)
+    regions, points, cases = map(stored.get, ("regions", "points", "cases"))
+    display = Display(str(stored["label"]), [*previews.values()], regions, points, cases, underlay)
+    return display, stored.get("profiles")

@@ -1,0 +1,51 @@
+"""Numbers, units and the peak table's columns as text."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuscan.arrays import Array
+
+_FORMS = {"stat": ".2f", "lon": ".4f", "lat": ".4f", "points": ".0f"}
+
+
+def p_text(p: float, log10_p: float | None = None) -> str:
+    """Return a p-value as text, from its logarithm where it is too small for a float."""
+    if p >= 1e-3:
+        return f"{p:.3f}" if p >= 0.01 else f"{p:.4f}"
+    if p > 1e-300:
+        return f"{p:.1e}"
+    return "<1e-300" if log10_p is None else f"1e{log10_p:.0f}"
+
+
+def widths_text(widths: Sequence[float], form: str = ".3g") -> str:
+    """Return the width along each axis, or one number if they all read the same."""
+    texts = [format(width, form) for width in widths]
+    return texts[0] if len(set(texts)) == 1 else " x ".join(texts)
+
+
+def plural(unit: str) -> str:
+    return unit + "s" * (unit in ("pixel", "unit", "degree"))
+
+
+def column_texts(peaks: Array) -> dict[str, list[str]]:
+    """Return every column of the peak table, rounded for reading."""
+    finest = np.nanmin(peaks["fwhm"], initial=10)
+    decimals = int(np.clip(1 - math.floor(math.log10(finest)), 1, 9))
+
+    def texts(name: str) -> list[str]:
+        values, stem = peaks[name].tolist(), name.removesuffix("_low").removesuffix("_high")
+        if name in ("rank", "flags"):
+            return list(map(str, values))
+        if name.startswith("p_"):
+            logs = peaks["log10_p_fwe"].tolist() if name == "p_fwe" else [None] * len(values)
+            return ["-" if p != p else p_text(p, log) for p, log in zip(values, logs, strict=True)]
+        if name == "amplitude":
+            return ["-" if value != value else f"{float(f'{value:.4g}'):g}" for value in values]
+        if name.endswith(("_first", "_last")) or name == "points":
+            return [f"{value:.0f}" for value in values]
+        form = _FORMS.get(stem, ".1f" if name[0] in "ijk" else f".{decimals}f")
+        return ["-" if value != value else format(value, "z" + form) for value in values]
+
+    return {name: texts(name) for name in peaks.dtype.names or ()}

@@ -1,0 +1,204 @@
+"""Each noise model in words: its line in the summary, and its sentences in the Methods."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from gpuscan.result.formatting import plural, widths_text
+from gpuscan.result.record import Record
+
+# Divisors for extra spread: the summary names one from 5% on, the Methods any that rounds to 1.01.
+_SUMMARY_DIVISOR, _METHODS_DIVISOR = 1.05, 1.005
+_SADDLEPOINT = "Smoothed counts were mapped to z by a saddlepoint approximation."
+
+
+class NoiseWords(NamedTuple):
+    summary: str
+    methods: list[str]
+    image: str = "an image"
+    """What the Methods call the input, unless it is a map of a statistic."""
+    tail_only: bool = False
+    """Whether the expected Euler characteristic holds in the upper tail alone."""
+
+
+def noise_words(record: Record) -> NoiseWords:
+    """Return the model's words; one with no entry here gives them in ``noise["description"]``."""
+    name = record.noise["model"]
+    if record.command == "windows":
+        name = f"{name} in windows"
+    elif record.options.get("mark") is not None:
+        name = "cases"
+    elif name == "gaussian" and record.noise.get("background") == "local":
+        name = "picture"
+    return _MODELS.get(name, _described)(record, record.noise)
+
+
+def _described(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    text = (noise.get("description") or f"The noise model was {noise['model']}").removesuffix(".")
+    return NoiseWords(text, [f"{text}."])
+
+
+def _map(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    if noise["stat"] == "t":
+        return _with_smoothness(
+            record,
+            f"t map on {noise['df']:g} degrees of freedom, turned into z",
+            f"The t values ({noise['df']:g} degrees of freedom) were converted to z.",
+        )
+    sd, estimated = f"{noise['sd']:.4g}", noise["sd_estimated"]
+    verb = "estimated as" if estimated else "taken to be"
+    return _with_smoothness(
+        record,
+        "z map" if noise["stat"] == "z" else f"Gaussian, sd {sd} ({_source(estimated)})",
+        f"The noise's standard deviation was {verb} {sd}.",
+    )
+
+
+def _residuals(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    images, df = f"{noise['images']} residual images", f"{noise['df']:g} degrees of freedom"
+    return _with_smoothness(
+        record,
+        f"from {images}, {df}",
+        f"The effect and {images} were smoothed alike, giving a t field on {df} at each width.",
+    )
+
+
+def is_one_sample(record: Record) -> bool:
+    return record.noise["design"]["columns"] == ["(intercept)"]
+
+
+def _group(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    options, df = record.options, f"{noise['df']:g} degrees of freedom"
+    tested = "the mean of the smoothed images was tested"
+    if not is_one_sample(record):
+        terms = ", ".join(noise["design"]["columns"]).replace("(intercept)", "intercept")
+        tested = f"the contrast “{options['contrast']}” was tested in a linear model ({terms})"
+    pooled = "pooled over the region" * (noise["variance"] == "pooled")
+    return _with_smoothness(
+        record,
+        f"from the residuals, {df}; variance {pooled or 'for each voxel'}",
+        *["Each image was scaled to a global mean of 100."] * bool(options["global_scaling"]),
+        f"At each width, {tested}, with the variance {pooled or 'of each voxel'} ({df}).",
+    )
+
+
+def _with_smoothness(record: Record, summary: str, *methods: str) -> NoiseWords:
+    """Add the noise's own width, and any divisor for its extra spread."""
+    noise = record.noise
+    width = "white"
+    if any(noise["fwhm"]):
+        width = f"FWHM {widths_text(noise['fwhm'])} {plural(record.grid.unit)}"
+    summary += f"; {width} ({_source(noise['fwhm_estimated'])})"
+    own = f"of {width}, which the widths searched include" if any(noise["fwhm"]) else width
+    sentence = f"The noise was {'estimated' if noise['fwhm_estimated'] else 'taken'} to be {own}."
+    return _with_divisor(noise, "coarse scales", summary, [*methods, sentence])
+
+
+def _with_divisor(noise: dict[str, Any], what: str, summary: str, methods: list[str]) -> NoiseWords:
+    divisor = max(noise.get("guard") or [1])
+    if divisor >= _SUMMARY_DIVISOR:
+        summary += f"; {what} divided by up to {divisor:.2f} for their extra spread"
+    if divisor >= _METHODS_DIVISOR:
+        methods.append(
+            "To allow for correlation beyond that model, each scale was divided by its excess "
+            f"spread, at most {divisor:.2f}."
+        )
+    return NoiseWords(summary, methods)
+
+
+def _picture(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    summary = f"local background; sd {noise['sd']:.3g}"
+    level = "estimated from the image" if noise["sd_estimated"] else f"set to {noise['sd']:.4g}"
+    if noise["gain"]:
+        summary += f" at brightness {noise['dark']:.4g}, variance rising {noise['gain']:.3g} a unit"
+        level += ", with a variance that grows with brightness"
+    summary += f" ({_source(noise['sd_estimated'])})"
+    methods = [f"The background was removed locally, and the noise level was {level}."]
+    return _with_divisor(noise, "layers", summary, methods)._replace(tail_only=True)
+
+
+def _poisson(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    rate = "varying rate" if noise["varies"] else "uniform rate"
+    if record.command == "scan":
+        rate += f" of {_rate(record)}"
+    summary = f"Poisson, {rate} ({_source(noise['estimated'])}); {noise['observed']:,.0f} counts"
+    if not noise["estimated"]:
+        summary += f" where {noise['expected']:,.0f} are expected"
+    methods = _count_methods("Counts were modelled as Poisson", noise)
+    return NoiseWords(summary, methods, "an image of counts", tail_only=True)
+
+
+def _bernoulli(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    methods = _count_methods("Values were binary", noise)
+    return NoiseWords(_probability(record), methods, tail_only=True)
+
+
+def _count_methods(law: str, noise: dict[str, Any]) -> list[str]:
+    rate = "a rate in proportion to a given map" if noise["varies"] else "a uniform rate"
+    source = "estimated from the data" if noise["estimated"] else "given"
+    return [f"{law}, with {rate} and its level {source}.", _SADDLEPOINT]
+
+
+def _cases(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    cases = f"{noise['observed']:,} cases"
+    return NoiseWords(
+        f"{cases} among {noise['points']:,} points; the rest are controls",
+        [f"Under the null, the {cases} were a random choice of the points.", _SADDLEPOINT],
+        tail_only=True,
+    )
+
+
+def _window_gaussian(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    mean = "from an image"
+    if "mean" in noise:
+        mean = f"{_numbers(noise['mean'])} ({_source(noise['estimated'])})"
+    channels = f" in {noise['channels']} channels" * (noise["channels"] > 1)
+    sd = f"{_numbers(noise['sd'])} ({_source(noise['sd_estimated'])})"
+    return _null_model(f"Gaussian{channels}, mean {mean}, sd {sd}")
+
+
+def _window_poisson(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    return _null_model(f"Poisson, {_rate(record)} ({_source(noise['estimated'])})")
+
+
+def _window_points(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    summary = f"Poisson, {noise['expected']:.4g} points a window ({_source(noise['estimated'])})"
+    if (mark := record.options["mark"]) is not None:
+        summary += f"; marks from {mark}, mean {noise['mark_mean']:.4g}"
+    return _null_model(summary)
+
+
+def _null_model(summary: str) -> NoiseWords:
+    return NoiseWords(summary, [f"The null model was {summary}."])
+
+
+def _rate(record: Record) -> str:
+    each = record.noise["expected"] / record.search["voxels"]
+    return f"{each:.4g} a voxel" + " on average" * record.noise["varies"]
+
+
+def _probability(record: Record) -> str:
+    each = record.noise["expected"] / record.search["voxels"]
+    return f"Bernoulli, probability {each:.4g} ({_source(record.noise['estimated'])})"
+
+
+def _numbers(values: Sequence[float]) -> str:
+    return ", ".join(f"{value:.4g}" for value in values)
+
+
+def _source(estimated: bool) -> str:
+    return "estimated" if estimated else "given"
+
+
+_MODELS: dict[str, Callable[[Record, dict[str, Any]], NoiseWords]] = {
+    "gaussian": _map,
+    "residuals": _residuals,
+    "group": _group,
+    "picture": _picture,
+    "poisson": _poisson,
+    "bernoulli": _bernoulli,
+    "cases": _cases,
+    "gaussian in windows": _window_gaussian,
+    "poisson in windows": _window_poisson,
+    "bernoulli in windows": lambda record, _: _null_model(_probability(record)),
+    "points in windows": _window_points,
+}
