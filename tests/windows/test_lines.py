@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import gpuscan
 from gpuscan import InputError
 from gpuscan.cli import main
-from gpuscan.search.windows.line_grid import LineGrid
+from gpuscan.search.windows.line_scan import LineGrid
 
 SHAPE, SIGMA = (40, 52), 3 / math.sqrt(8 * math.log(2))
 ENDS = ["i1", "j1", "i2", "j2"]

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpuscan.search.windows.moving_sums import MovingSums
+from gpuscan.search.windows.point_scan import MovingSums
 
 SHAPES = {
     "interval": (1, 0),

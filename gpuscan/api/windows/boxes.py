@@ -19,7 +19,7 @@ from gpuscan.models.window_noise import PixelNoise
 from gpuscan.region import Region
 from gpuscan.result.record import peak_columns
 from gpuscan.scales import per_axis
-from gpuscan.search.windows.boxes import Box, BoxScan
+from gpuscan.search.windows.box_scan import Box, BoxScan
 from gpuscan.theory.siegmund_yakir import box_positions, rectangle_tail
 
 MOST_SIZES, MOST_WINDOWS, MOST_SIMULATED = 1e6, 1e11, 1e13

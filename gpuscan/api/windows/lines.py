@@ -18,8 +18,8 @@ from gpuscan.inference.window_null import line_doubt
 from gpuscan.models.window_noise import PixelNoise
 from gpuscan.result.record import peak_columns
 from gpuscan.scales import FWHM_PER_SIGMA
-from gpuscan.search.windows import lines
-from gpuscan.search.windows.line_grid import LineGrid, angle_count
+from gpuscan.search.windows import line_scan
+from gpuscan.search.windows.line_scan import LineGrid, angle_count
 from gpuscan.theory.nardi_siegmund_yakir import ScoreField
 from gpuscan.theory.tails import Tail
 
@@ -41,7 +41,7 @@ class LinePlan:
 
     @functools.cached_property
     def _field(self) -> ScoreField:
-        template = functools.partial(lines.strip_template, self.grid)
+        template = functools.partial(line_scan.strip_template, self.grid)
         return ScoreField(template, [(0, math.pi), (0, 1)], closed=[0])
 
     def _tail(self, law: str, mean: float, tail: str, rule: str) -> Tail:
@@ -85,7 +85,7 @@ def scan_lines(source: Any, request: Request) -> Result:
         min(max(1, _VOXELS_AT_ONCE // pixels.excess.size), 32),
     )
     values = standardised(noise, pixels.excess[None])[0]
-    every = lines.distinct_lines(plan.grid, values, SIGN[tail], null.refined)
+    every = line_scan.distinct_lines(plan.grid, values, SIGN[tail], null.refined)
     best = next(every)
     significant = itertools.takewhile(
         lambda line: abs(line.stat) >= null.threshold, itertools.chain([best], every)
@@ -129,14 +129,14 @@ def _fwhm(grid: LineGrid, pixels: Pixels, angle: Floats) -> Floats:
 
 
 def _columns(
-    found: list[lines.Line], pixels: Pixels, grid: LineGrid, null: Null, tail: str
+    found: list[line_scan.Line], pixels: Pixels, grid: LineGrid, null: Null, tail: str
 ) -> dict[str, Any]:
     region, noise = pixels.region, pixels.noise
     stat = np.array([line.stat for line in found])
-    ends = np.reshape([lines.end_points(grid, line.place) for line in found], (-1, 2, 2))
-    templates = [lines.template(grid, line.place) for line in found]
+    ends = np.reshape([line_scan.end_points(grid, line.place) for line in found], (-1, 2, 2))
+    templates = [line_scan.line_template(grid, line.place) for line in found]
 
-    def alone(one: lines.LineTemplate, height: float) -> Floats:
+    def alone(one: line_scan.LineTemplate, height: float) -> Floats:
         field = ScoreField(lambda _: (one.theta, one.gradient[:0], one.repeats), [])
         return field.tail(noise.law, noise.mean, tail=tail, rule="ec").p_value(height)
 
@@ -158,11 +158,13 @@ def _columns(
     return columns
 
 
-def _maps(found: list[lines.Line], pixels: Pixels, grid: LineGrid, sign: int) -> dict[str, Array]:
+def _maps(
+    found: list[line_scan.Line], pixels: Pixels, grid: LineGrid, sign: int
+) -> dict[str, Array]:
     values = standardised(pixels.noise, pixels.excess[None])[0]
     on_line, widths = np.zeros(len(values), np.uint8), np.zeros(len(values), np.float32)
     for line in reversed(found):
-        near = np.abs(lines.distances(grid, line.place)) <= FWHM_PER_SIGMA / 2
+        near = np.abs(line_scan.distances(grid, line.place)) <= FWHM_PER_SIGMA / 2
         on_line[near], widths[near] = 1, _fwhm(grid, pixels, line.place[0])
     maps = {
         "stat_max": grid.through_pixels(values, sign),

@@ -11,7 +11,7 @@ from gpuscan.arrays import Floats
 from gpuscan.image import Grid
 from gpuscan.inference.null import Null
 from gpuscan.result.record import peak_columns
-from gpuscan.search.windows.marked import Cluster, PointScan
+from gpuscan.search.windows.point_scan import Cluster, PointScan
 
 
 def window_grid(domain: Domain, size: Floats) -> Grid:

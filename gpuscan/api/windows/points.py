@@ -16,8 +16,7 @@ from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
 from gpuscan.inference.window_null import point_doubt
 from gpuscan.scales import per_axis
-from gpuscan.search.windows.marked import PointScan
-from gpuscan.search.windows.moving_sums import MOST_WINDOWS_ACROSS
+from gpuscan.search.windows.point_scan import MOST_WINDOWS_ACROSS, PointScan
 from gpuscan.theory.chan import moving_sum_tail
 from gpuscan.theory.marks import Marks
 

@@ -43,7 +43,7 @@ class Pairs(NamedTuple):
         return Pairs._make(np.concatenate(both, axis=-1) for both in zip(self, other, strict=True))
 
 
-class Outcome(NamedTuple):
+class BestSum(NamedTuple):
     total: float
     position: Floats | None
     """None if no window beats the sum that was asked for."""
@@ -59,7 +59,7 @@ def search_cells(
     round_axes: int,
     to_beat: float,
     tolerance: float,
-) -> Outcome:
+) -> BestSum:
     """Return the greatest sum above `to_beat` at any position in the cells from `low` to `high`.
 
     `settled` is each cell's sum over the items that are not among the `pairs`.
@@ -91,7 +91,7 @@ def search_cells(
         low, high = _halves(low[:, live], high[:, live], pairs, whole[:, kept], round_axes)
         pairs = pairs.joined(pairs._replace(cell=pairs.cell + np.count_nonzero(live)))
         roots, settled = np.tile(roots[live], 2), np.tile(settled[live], 2)
-    return Outcome(to_beat, position, bounds)
+    return BestSum(to_beat, position, bounds)
 
 
 def _possible_gain(pairs: Pairs, whole: Mask, round_axes: int, count: int) -> Array:
