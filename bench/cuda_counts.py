@@ -11,10 +11,10 @@ import sys
 import numpy as np
 
 from bench.common import print_header, print_row
-from gpuscan.api.bench.jobs import KINDS, make_job
 from gpuscan.backends.cuda import CudaBackend
 from gpuscan.backends.cuda.sources import kernel_sources
 from gpuscan.backends.protocol import AxisFilter
+from gpuscan.tools.bench import KINDS, make_workload
 from tests import harness
 from tests.harness import nvrtc
 from tests.harness.counts import operations, traffic_of
@@ -83,7 +83,7 @@ def scans() -> None:
     print(f"One gpuscan.scan of {SCAN_SHAPE}; sizes in float32 images\n")
     print_header("scan", "launches", "waits", "uploads", "image-sized", "in all", "down in all")
     for kind in KINDS:
-        job = make_job(kind, SCAN_SHAPE)
+        job = make_workload(kind, SCAN_SHAPE)
         with harness.cuda_on_host() as stand_in:
             job.run(CudaBackend())
         counters, image = stand_in.counters, 4 * job.image.size

@@ -11,7 +11,6 @@ from gpuscan.errors import InputError
 
 if TYPE_CHECKING:
     from gpuscan import theory
-    from gpuscan.api.bench import bench
     from gpuscan.api.calibrate import calibrate
     from gpuscan.api.demo import demo
     from gpuscan.api.events import events
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from gpuscan.batching.loading import load
     from gpuscan.batching.record import Batch
     from gpuscan.batching.run import batch
+    from gpuscan.tools.bench import bench
 
 __all__ = [
     "Batch",
@@ -54,6 +54,7 @@ _ELSEWHERE = {
     "Batch": "batching.record",
     "batch": "batching.run",
     "Result": "api.result",
+    "bench": "tools.bench",
     "Scanner": "api.scanner",
     "load": "batching.loading",
 }

@@ -18,7 +18,7 @@ from gpuscan.cli import flags, printing
 @flags.together(flags.machine, flags.printing)
 def bench(as_json: bool, **options: Any) -> None:
     """Run the same scans on the CPU and the GPU: agreement first, then time."""
-    from gpuscan.api.bench import MismatchError
+    from gpuscan.tools.bench import MismatchError
 
     try:
         answer = gpuscan.bench(**flags.given(options))

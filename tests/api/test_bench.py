@@ -8,14 +8,12 @@ import pytest
 from click.testing import CliRunner
 
 from gpuscan import InputError
-from gpuscan.api import bench as api
-from gpuscan.api.bench import ceilings
-from gpuscan.api.bench.agreement import MismatchError, check_agreement, check_signals
-from gpuscan.api.bench.jobs import KINDS, make_job
-from gpuscan.api.bench.measure import measure
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.cuda import CudaBackend
 from gpuscan.cli.bench import bench as command
+from gpuscan.tools import bench as tool
+from gpuscan.tools import timing
+from gpuscan.tools.bench import KINDS, MismatchError, check_agreement, check_signals, make_workload
 from tests import harness
 
 SMALL = ["--shape", "40,36", "--repeats", "1"]
@@ -23,8 +21,8 @@ SMALL = ["--shape", "40,36", "--repeats", "1"]
 
 @pytest.fixture(autouse=True)
 def small_yardsticks(monkeypatch):
-    monkeypatch.setattr(ceilings, "_MATRIX_SIDE", 64)
-    monkeypatch.setattr(ceilings, "_COPY_BYTES", 1 << 16)
+    monkeypatch.setattr(timing, "_MATRIX_SIDE", 64)
+    monkeypatch.setattr(timing, "_COPY_BYTES", 1 << 16)
 
 
 def run(*arguments):
@@ -35,7 +33,7 @@ def test_with_no_gpu_it_measures_the_cpu_and_says_why():
     with harness.replaced_cupy(None):
         answer, table = json.loads(run(*SMALL, "--json").stdout), run(*SMALL).stdout
         with pytest.raises(InputError) as insisting:
-            api.bench(backend="cuda")
+            tool.bench(backend="cuda")
     assert "CuPy is not installed" in answer["no_gpu"] and answer["no_gpu"] in table
     assert answer["no_gpu"] in str(insisting.value)
     assert "whole scan" in table and "uploads" not in table
@@ -50,18 +48,19 @@ def test_with_no_gpu_it_measures_the_cpu_and_says_why():
 
 
 def test_the_gpu_column_is_printed_under_the_name_of_the_device(cuda_on_host, monkeypatch):
-    monkeypatch.setattr(api, "KINDS", ["plain"])
+    monkeypatch.setattr(tool, "KINDS", ["plain"])
     table = run(*SMALL).stdout
     for text in ("Host harness", "peaks agree", "uploads", "peak device memory", "the CPU's"):
         assert text in table
 
 
 def test_the_gpu_column_counts_what_the_device_saw(cuda_on_host):
-    job, backend = make_job("masked", (40, 36)), CudaBackend()
+    job, backend = make_workload("masked", (40, 36)), CudaBackend()
     job.run(backend)
     seen = cuda_on_host.counters
     cuda_on_host.reset_counters()
-    column = json.loads(json.dumps(measure(job, backend, ceilings.gpu_ceilings(), 1)))
+    column = timing.time_scan(job.run, job.image.size, backend, timing.gpu_ceilings(), 1)
+    column = json.loads(json.dumps(column))
     assert column["transfers"] == {
         "launches": seen.launches.total(),
         "uploads": len(seen.uploads),
@@ -77,7 +76,7 @@ def test_the_gpu_column_counts_what_the_device_saw(cuda_on_host):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_back_ends_agree_on_each_job(cuda_on_host, kind):
-    job = make_job(kind, (40, 36))
+    job = make_workload(kind, (40, 36))
     gpu, cpu = job.run(CudaBackend()), job.run(CpuBackend(1))
     assert (gpu.backend, cpu.backend) == ("cuda", "cpu")
     check_signals(job, gpu)
@@ -106,14 +105,14 @@ class Faulty(CpuBackend):
     ids=["1% too high", "NaN in every layer", "NaN in one layer"],
 )
 def test_a_wrong_result_is_a_mismatch(spoil):
-    job = make_job("plain", (40, 36))
+    job = make_workload("plain", (40, 36))
     with pytest.raises(MismatchError, match="plain, 40x36"):
         check_agreement(job, job.run(Faulty(spoil)), job.run(CpuBackend(1)))
 
 
 @pytest.mark.parametrize("column", ["stat", "fwhm", "i"])
 def test_a_peak_that_is_nan_passes_no_check(column):
-    job = make_job("plain", (40, 36))
+    job = make_workload("plain", (40, 36))
     wrong, right = job.run(CpuBackend(1)), job.run(CpuBackend(1))
     assert wrong.maps
     wrong.peaks[column][0] = np.nan
@@ -140,4 +139,4 @@ def test_after_a_mismatch_nothing_is_timed(cuda_on_host):
 )
 def test_bad_options(options):
     with pytest.raises(InputError, match=f"--{next(iter(options))}"):
-        api.bench(**options)
+        tool.bench(**options)

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from gpuscan.api.bench.jobs import make_job
 from gpuscan.backends.cuda import CudaBackend
 from gpuscan.backends.protocol import AxisFilter
+from gpuscan.tools.bench import make_workload
 from tests.harness.counts import operations, traffic_of
 from tests.harness.kernel import HostKernel, Traffic
 
@@ -61,7 +61,7 @@ BUDGETS = {
 
 @pytest.mark.parametrize("kind", BUDGETS)
 def test_a_whole_scan_keeps_to_its_budget(cuda_on_host, kind):
-    job = make_job(kind, (150, 160))
+    job = make_workload(kind, (150, 160))
     job.options.update(scales=4, sigma=(1.5, 4))
     job.run(CudaBackend())
     counters, (images, launches, waits) = cuda_on_host.counters, BUDGETS[kind]

@@ -1,0 +1,1 @@
+"""Commands built on the searches, which measure or show them."""
