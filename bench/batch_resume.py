@@ -13,7 +13,7 @@ import numpy as np
 
 from bench.batch_speed import KNOWN, command, write_stack
 from bench.common import print_header, print_row
-from gpuscan.batching.record import load_batch
+from gpuscan.batching.batch_result import load_batch
 
 FLAGS = [*KNOWN, "--resume", "--correction", "fdr", "--save-maps"]
 # The workers die with the batch, as in a power cut; or are left behind; or Ctrl-C reaches all.

@@ -23,8 +23,7 @@ if TYPE_CHECKING:
     from gpuscan.api.scanner import Scanner
     from gpuscan.api.threshold import threshold
     from gpuscan.api.windows import windows
-    from gpuscan.batching.loading import load
-    from gpuscan.batching.record import Batch
+    from gpuscan.batching.batch_result import Batch, load
     from gpuscan.batching.run import batch
     from gpuscan.tools.bench import bench
 
@@ -51,12 +50,12 @@ __all__ = [
 ]
 
 _ELSEWHERE = {
-    "Batch": "batching.record",
+    "Batch": "batching.batch_result",
     "batch": "batching.run",
     "Result": "api.result",
     "bench": "tools.bench",
     "Scanner": "api.scanner",
-    "load": "batching.loading",
+    "load": "batching.batch_result",
 }
 
 

@@ -2,20 +2,26 @@
 
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from gpuscan.api.scanner import Scanner
 from gpuscan.batching import worker
-from gpuscan.batching.crew import Crew
-from gpuscan.batching.inputs import Source
-from gpuscan.batching.job import Item, Job, Outcome, wants_volumes
-from gpuscan.batching.journal import Journal, Key
-from gpuscan.batching.opening import Contents, contents_of, open_items
-from gpuscan.batching.outcomes import failure, reason_for
-from gpuscan.batching.spread import WorkerDied, spread
-from gpuscan.batching.stamps import array_stamp, file_stamp
-from gpuscan.batching.tables import Entry
+from gpuscan.batching.discovery import BatchInput
+from gpuscan.batching.job import (
+    InputHeader,
+    Item,
+    ItemOutcome,
+    Job,
+    failure,
+    open_items,
+    read_header,
+    reason_for,
+    wants_volumes,
+)
+from gpuscan.batching.journal import Entry, Journal, JournalKey, array_fingerprint, file_fingerprint
+from gpuscan.batching.pools import WorkerPool
 from gpuscan.errors import InputError
 from gpuscan.progress import progress
 
@@ -26,75 +32,69 @@ _MOST_IN_TASK = 256
 _HEADERS_IN_TASK = 64
 
 
-def look(
-    sources: list[Source], crew: Crew, scanner: Scanner, stamped: bool, quiet: bool
-) -> list[tuple[Key, Contents]]:
-    """Return each source's key and contents. Workers open the files, since a reader may crash."""
+def read_headers(
+    sources: list[BatchInput], pool: WorkerPool, scanner: Scanner, resumable: bool, quiet: bool
+) -> list[Entry]:
+    """Return an entry for each source. Workers open the files, since a reader may crash."""
     paths = [source.path for source in sources if source.path is not None]
-    # A stamp is taken before its file is read, so a change in between shows up at the next run.
-    stamps = {path: file_stamp(path) if stamped else "" for path in paths}
-    size = min(_HEADERS_IN_TASK, math.ceil(len(paths) / max(crew.pool.workers(), 1))) or 1
+    # These are taken before the files are read, so a change in between shows up at the next run.
+    keys = {p: JournalKey(os.fsencode(p), file_fingerprint(p) if resumable else "") for p in paths}
+    size = min(_HEADERS_IN_TASK, math.ceil(len(paths) / max(pool.workers(), 1))) or 1
     tasks = (paths[start : start + size] for start in range(0, len(paths), size))
-    found: dict[str, Contents] = {}
+    headers: dict[str, InputHeader] = {}
     with progress("Reading headers", len(paths), quiet) as advance:
-        for answers in spread(crew.pool, worker.survey, crew.job_for(None), tasks):
-            for path, answer in answers:
-                died = isinstance(answer, WorkerDied)
-                found[path] = Contents(reason=str(answer)) if died else answer
+        for answers in pool.run(worker.read_headers, pool.job_for(None), tasks, failed=InputHeader):
+            headers.update(answers)
             advance(len(answers))
     return [
-        _look_at_array(source, scanner, stamped)
+        _array_entry(source, scanner, resumable)
         if source.path is None
-        else (Key.of(source.path, stamps[source.path]), found[source.path])
+        else Entry(source, keys[source.path], headers[source.path])
         for source in sources
     ]
 
 
-def _look_at_array(source: Source, scanner: Scanner, stamped: bool) -> tuple[Key, Contents]:
+def _array_entry(source: BatchInput, scanner: Scanner, resumable: bool) -> Entry:
     try:
-        contents = contents_of(source.array, scanner, wants_volumes(scanner))
-        with open_items(source.array, contents.stacked, scanner) as stack:
-            stamp = array_stamp(stack, contents.frames) if stamped else ""
-        return Key.of(source.name, stamp), contents
+        header = read_header(source.array, scanner, wants_volumes(scanner))
+        with open_items(source.array, header.stacked, scanner) as stack:
+            fingerprint = array_fingerprint(stack, header.frames) if resumable else ""
     except Exception as error:
-        return Key.of(source.name, ""), Contents(reason=reason_for(error))
+        header, fingerprint = InputHeader(reason_for(error)), ""
+    return Entry(source, JournalKey(os.fsencode(source.name), fingerprint), header)
 
 
-def scan_unfinished(entries: list[Entry], crew: Crew, journal: Journal, quiet: bool) -> int:
+def scan_unfinished(entries: list[Entry], pool: WorkerPool, journal: Journal, quiet: bool) -> int:
     """Bring the journal up to date, and return how many items it had already."""
     items, resumed = _unfinished(entries, journal)
-    job, large = crew.job_for(len(items)), []
+    job, large = pool.job_for(len(items)), []
     with progress("Scanning", resumed + len(items), quiet, done=resumed) as advance:
 
-        def store(answers: Iterable[tuple[Item, Outcome | WorkerDied]]) -> None:
-            outcomes = [(entries[i.source].key, i.frame, _outcome(got)) for i, got in answers]
+        def store(answers: Iterable[tuple[Item, ItemOutcome]]) -> None:
+            outcomes = [(entries[i.source].key, i.frame, got) for i, got in answers]
             journal.add(outcomes)
             advance(len(outcomes))
 
-        sizes = [math.prod(entry.contents.shape) for entry in entries]
-        tasks = _tasks(_with_arrays(items, entries, job, store), len(items), sizes, crew)
-        for answers in spread(crew.pool, worker.scan_items, job, tasks):
+        sizes = [math.prod(entry.header.shape) for entry in entries]
+        tasks = _tasks(_with_arrays(items, entries, job, store), len(items), sizes, pool)
+        for answers in pool.run(worker.scan_items, job, tasks, failure):
             large += [item._replace(image=None) for item, got in answers if got is None]
             store((item, got) for item, got in answers if got is not None)
         for item in sorted(large, key=lambda item: item[:2]):
-            store([(item, crew.scan_large(item, entries[item.source].source.array))])
+            store([(item, pool.scan_large(item, entries[item.source].source.array))])
     return resumed
-
-
-def _outcome(answer: Outcome | WorkerDied) -> Outcome:
-    return failure(str(answer)) if isinstance(answer, WorkerDied) else answer
 
 
 def _unfinished(entries: list[Entry], journal: Journal) -> tuple[list[Item], int]:
     items, resumed = [], 0
-    for number, (source, key, contents, _) in enumerate(entries):
-        if contents.reason is not None:
-            journal.add([(key, 0, failure(contents.reason))])
+    for number, (source, key, header) in enumerate(entries):
+        if header.reason is not None:
+            journal.add([(key, 0, failure(header.reason))])
             continue
         finished = journal.finished(key)
-        frames = [frame for frame in contents.frames if frame not in finished]
-        items += [Item(number, frame, contents.stacked, source.path) for frame in frames]
-        resumed += len(contents.frames) - len(frames)
+        frames = [frame for frame in header.frames if frame not in finished]
+        items += [Item(number, frame, header.stacked, source.path) for frame in frames]
+        resumed += len(header.frames) - len(frames)
     return items, resumed
 
 
@@ -104,12 +104,12 @@ def _with_arrays(
     """Give the items of an array their images, as late as possible."""
     scanner = None
     for number, frames in itertools.groupby(items, lambda item: item.source):
-        source, _, contents, _ = entries[number]
+        source, _, header = entries[number]
         if source.path is not None:
             yield from frames
             continue
         scanner = scanner or job.checked(here=False)
-        with open_items(source.array, contents.stacked, scanner) as stack:
+        with open_items(source.array, header.stacked, scanner) as stack:
             fits = scanner._fits(stack)
             for item in frames:
                 try:
@@ -121,16 +121,16 @@ def _with_arrays(
 
 
 def _tasks(
-    items: Iterable[Item], left: int, sizes: Sequence[int], crew: Crew
+    items: Iterable[Item], left: int, sizes: Sequence[int], pool: WorkerPool
 ) -> Iterator[list[Item]]:
     """Cut the items into tasks, which shrink near the end so that the workers finish together."""
-    most_voxels = _GPU_TASK_VOXELS if crew.on_gpu else _TASK_VOXELS
+    most_voxels = _GPU_TASK_VOXELS if pool.on_gpu else _TASK_VOXELS
     task: list[Item] = []
     voxels = 0
     for item in items:
         task.append(item)
         voxels += sizes[item.source]
-        workers = crew.pool.workers()
+        workers = pool.workers()
         share = left if workers == 1 else left / (2 * max(workers, 1))
         if voxels >= most_voxels or len(task) >= min(share, _MOST_IN_TASK):
             yield task

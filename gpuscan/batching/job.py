@@ -1,8 +1,10 @@
-"""What travels between a batch and its workers."""
+"""What travels between a batch and its workers: the job, its inputs' headers and their items."""
 
+import json
 import math
 import os
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +14,15 @@ import numpy as np
 from gpuscan._version import __version__
 from gpuscan.api.inputs.background import _is_number
 from gpuscan.api.scanner import Scanner
-from gpuscan.batching.inputs import located
+from gpuscan.batching.discovery import name_and_path
+from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.images import open_stack, read_image
 from gpuscan.io.series import expand, read_series
+from gpuscan.io.stack import Stack
 from gpuscan.options import choice
 
-_ROLES = {"mask": "mask", "background": "background", "exposure": "exposure map"}
+_IMAGE_OPTIONS = {"mask": "mask", "background": "background", "exposure": "exposure map"}
 _WORDS = {"mask": ("none",), "background": ("auto", "local")}
 
 
@@ -34,7 +38,7 @@ class Item(NamedTuple):
     """In place of `path`, for an array of the caller's."""
 
 
-class Outcome(NamedTuple):
+class ItemOutcome(NamedTuple):
     """What became of an item."""
 
     record: str
@@ -74,17 +78,17 @@ class Job:
         return (self if here else self.using(backend="cpu")).scanner()
 
 
-def portable(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
+def portable_options(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
     """Return `Job.options` and `Job.names`: options that mean the same in any process."""
     options = {name: value for name, value in given.items() if value is not None}
     names: dict[str, str] = {}
 
     def absolute(source: str | os.PathLike[str]) -> str:
-        name, path = located(source)
+        name, path = name_and_path(source)
         names[path] = name
         return path
 
-    for option, role in _ROLES.items():
+    for option, role in _IMAGE_OPTIONS.items():
         value = options.get(option)
         word = isinstance(value, str) and value in _WORDS.get(option, ())
         if value is None or word or (option == "background" and _is_number(value)):
@@ -115,3 +119,55 @@ def wants_volumes(scanner: Scanner) -> bool:
         with open_stack(mask.source, role=mask.role) as stack:
             return sum(length > 1 for length in stack.grid.shape) == 3
     return any(len(values) == 3 for values in (settings.spacing or (), *(settings.fwhm or ())))
+
+
+class InputHeader(NamedTuple):
+    """What a source's header says."""
+
+    reason: str | None = None
+    """Why it cannot be read."""
+    frames: range = range(1)
+    stacked: bool = False
+    shape: tuple[int, ...] = ()
+    """Of one frame."""
+    guess: str | None = None
+    """That an axis was taken to hold frames, in words for the user."""
+
+
+def read_header(source: Any, scanner: Scanner, volumes: bool) -> InputHeader:
+    """Split a first axis that has no spacing into frames, unless `volumes` are wanted."""
+    spacing, pick = scanner._settings.spacing, scanner._pick
+    if volumes:
+        with suppress(InputError), open_stack(source, spacing, pick=pick) as stack:
+            return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape)
+    with open_stack(source, spacing, pick=pick, leading="frames") as stack:
+        guess = stack._layout.guess if stack.frames > 1 else None
+        return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape, guess)
+
+
+def open_items(source: Any, stacked: bool, scanner: Scanner) -> Stack:
+    """Open a source with the axes and notices that it has in ``scan``, or ``scan --frame N``."""
+    pick = scanner._pick
+    if stacked and pick.frame is None:
+        pick = replace(pick, frame=0)
+    return open_stack(source, scanner._settings.spacing, pick=pick)
+
+
+class WorkerDied(Exception):
+    def __str__(self) -> str:
+        return (
+            "Its worker process died, from lack of memory or a crash in reading it. Set --memory "
+            "or lower --jobs, and check the file."
+        )
+
+
+def reason_for(error: Exception) -> str:
+    if isinstance(error, InputError | WorkerDied):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "It needs more memory than there is. Lower --memory or --fwhm."
+    return f"A fault in gpuscan ({type(error).__name__}: {error}). Please report it."
+
+
+def failure(reason: str) -> ItemOutcome:
+    return ItemOutcome(json.dumps({"reason": reason}), False, {})

@@ -6,20 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from gpuscan import options as checks
-from gpuscan.batching import correction as corrections
-from gpuscan.batching.crew import hired
-from gpuscan.batching.dispatch import look, scan_unfinished
-from gpuscan.batching.folder import Folder
-from gpuscan.batching.inputs import Source, discover
-from gpuscan.batching.job import Job, is_image, portable
-from gpuscan.batching.journal import Journal, Key
-from gpuscan.batching.maps import folder_names
-from gpuscan.batching.opening import Contents
-from gpuscan.batching.publish import publish
-from gpuscan.batching.record import Batch
-from gpuscan.batching.stamps import require_same, signature
-from gpuscan.batching.tables import Entry, as_written, tabulate
+from gpuscan.batching.batch_result import Batch
+from gpuscan.batching.discovery import discover
+from gpuscan.batching.dispatch import read_headers, scan_unfinished
+from gpuscan.batching.job import Job, is_image, portable_options
+from gpuscan.batching.journal import Entry, open_journal
+from gpuscan.batching.output_folder import OutputFolder
+from gpuscan.batching.pools import DaskPool, LocalPool
+from gpuscan.batching.publish import as_written, publish, tabulate
 from gpuscan.errors import InputError
+from gpuscan.inference import corrections
 from gpuscan.result.record import plain
 
 
@@ -88,57 +84,35 @@ def batch(
     if jobs is not None and scheduler is not None:
         raise InputError("--jobs starts local workers, and --scheduler has its own; give one.")
     report, mapped = output is not None and not no_report, save_maps or save_fields
-    folder = _folder(output, resume, overwrite, mapped, report)
+    folder = None
+    if output is not None:
+        subfolders = ["maps"] * mapped + ["thumbnails"] * report
+        folder = OutputFolder(Path(output), resume, overwrite, subfolders)
+    elif resume or mapped:
+        raise InputError("--resume, --save-maps and --save-fields need a folder; add -o DIR.")
     sources, notices = discover(inputs)
-    job = Job(*portable(options), bool(save_maps), bool(save_fields), report)
+    job = Job(*portable_options(options), bool(save_maps), bool(save_fields), report)
     scanner = job.checked(here=scheduler is None)
-    arrays = all(source.path is None for source in sources)
+    pool: LocalPool | DaskPool
+    if scheduler is None:
+        pool = LocalPool(job, scanner, jobs, all(source.path is None for source in sources))
+    else:
+        pool = DaskPool(job, scheduler, quiet)
 
     with ExitStack() as stack:
-        crew = stack.enter_context(hired(job, scanner, jobs, scheduler, arrays, quiet))
-        journal = _journal(folder, job, stack)
-        seen = look(sources, crew, scanner, folder is not None, quiet)
-        entries = _entries(sources, seen, mapped)
-        resumed = scan_unfinished(entries, crew, journal, quiet)
-        crew.release()
-
-        tables = tabulate(entries, journal, job.names, correction, scanner._settings.alpha)
-        given = _recorded(job) | {"alpha": scanner._settings.alpha, "correction": correction}
-        notices += crew.notices + _guesses(entries)
-        found = Batch(tables.summary, tables.peaks, notices, given, tables.backend, resumed)
+        with closing(pool):
+            journal = stack.enter_context(open_journal(folder, job))
+            entries = read_headers(sources, pool, scanner, folder is not None, quiet)
+            resumed = scan_unfinished(entries, pool, journal, quiet)
+        alpha = scanner._settings.alpha
+        summary, peaks, backend = tabulate(entries, journal, job, correction, alpha)
+        given = _recorded(job) | {"alpha": alpha, "correction": correction}
+        notices += pool.notices + _guesses(entries)
+        found = Batch(summary, peaks, notices, given, backend, resumed)
         if folder is not None:
             with folder.staged() as scratch:
-                publish(scratch, found, entries, journal, report)
+                publish(scratch, found, entries, journal, job)
     return found
-
-
-def _folder(
-    output: str | os.PathLike[str] | None, resume: bool, overwrite: bool, maps: bool, report: bool
-) -> Folder | None:
-    if output is not None:
-        return Folder(Path(output), resume, overwrite, ["maps"] * maps + ["thumbnails"] * report)
-    if resume or maps:
-        raise InputError("--resume, --save-maps and --save-fields need a folder; add -o DIR.")
-    return None
-
-
-def _journal(folder: Folder | None, job: Job, stack: ExitStack) -> Journal:
-    """Take the folder and open its journal, until `stack` closes."""
-    if folder is None:
-        return stack.enter_context(closing(Journal(None)))
-    options = signature(job)
-    stack.enter_context(folder.held())
-    journal = stack.enter_context(closing(Journal(folder.journal)))
-    require_same(journal.begun_with(options), options, folder.path)
-    folder.withdraw()
-    return journal
-
-
-def _entries(sources: list[Source], seen: list[tuple[Key, Contents]], mapped: bool) -> list[Entry]:
-    return [
-        Entry(source, key, contents, f"maps/{name}" if mapped else None)
-        for source, (key, contents), name in zip(sources, seen, folder_names(sources), strict=True)
-    ]
 
 
 def _recorded(job: Job) -> dict[str, Any]:
@@ -156,7 +130,7 @@ def _recorded(job: Job) -> dict[str, Any]:
 
 def _guesses(entries: list[Entry]) -> list[str]:
     """Say once that an axis was taken to hold frames, for however many sources."""
-    guessed = [(entry.contents.guess, entry.source) for entry in entries if entry.contents.guess]
+    guessed = [(entry.header.guess, entry.source) for entry in entries if entry.header.guess]
     if not guessed:
         return []
     others = f" The same goes for {len(guessed) - 1:,} more." if len(guessed) > 1 else ""

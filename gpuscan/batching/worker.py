@@ -1,11 +1,13 @@
 """A worker's side of a batch: read some items, scan them together, and report on each."""
 
 import itertools
+import json
 import math
 import threading
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from gpuscan._version import __version__
@@ -13,20 +15,31 @@ from gpuscan.api.recipes.simulation import items_at_once
 from gpuscan.api.scan import scan
 from gpuscan.api.scanner import Scanner
 from gpuscan.api.tiling.layout import voxels_within
-from gpuscan.batching.job import Item, Job, Outcome, wants_volumes
-from gpuscan.batching.opening import Contents, contents_of, open_items
-from gpuscan.batching.outcomes import failure, reason_for, success
+from gpuscan.api.tiling.passes import Mapper
+from gpuscan.batching.item_maps import encode_maps
+from gpuscan.batching.job import (
+    InputHeader,
+    Item,
+    ItemOutcome,
+    Job,
+    failure,
+    open_items,
+    read_header,
+    reason_for,
+    wants_volumes,
+)
 from gpuscan.errors import InputError
 from gpuscan.image import Grid, Image
 from gpuscan.io.stack import Stack
+from gpuscan.result.record import Record
 
 _MOST_SCANNERS = 8
 # About a plan's variance maps for a dozen layers.
 _KEPT_BYTES_PER_VOXEL = 64
 _VOXELS_AHEAD = 1 << 20
-
-Read = Image | Outcome | None
+Read = Image | ItemOutcome | None
 """An item's image; or why it has none; or None if it is too large to read."""
+THUMBNAIL = "thumbnail"
 
 
 class _Worker:
@@ -47,8 +60,8 @@ class _Worker:
             self._open[1].close()
         self._open = None
 
-    def scan(self, items: Sequence[Item]) -> list[Outcome | None]:
-        outcomes: list[Outcome | None] = []
+    def scan(self, items: Sequence[Item]) -> list[ItemOutcome | None]:
+        outcomes: list[ItemOutcome | None] = []
         with closing(self._read_ahead(items)) as reads:
             for run in reads:
                 for grid, group in itertools.groupby(run, _geometry):
@@ -89,7 +102,7 @@ class _Worker:
             self.close()
             return failure(reason_for(error))
 
-    def _scan(self, images: list[Image]) -> list[Outcome | None]:
+    def _scan(self, images: list[Image]) -> list[ItemOutcome | None]:
         """Scan images of one geometry. If that fails, find whose fault it is."""
         try:
             return list(self._together(images))
@@ -98,14 +111,14 @@ class _Worker:
                 return [None if isinstance(error, MemoryError) else failure(reason_for(error))]
         return [outcome for image in images for outcome in self._scan([image])]
 
-    def _together(self, images: list[Image]) -> Iterator[Outcome]:
+    def _together(self, images: list[Image]) -> Iterator[ItemOutcome]:
         if "residuals" in self.job.options:
-            yield from (success(scan(image, **self.job.options), self.job) for image in images)
+            yield from (_success(scan(image, **self.job.options), self.job) for image in images)
             return
         scanner = self._scanner_for(images[0].grid)
         for plan, alike in itertools.groupby(map(scanner._prepare, images), lambda one: one.plan):
             while launch := list(itertools.islice(alike, items_at_once(plan))):
-                yield from (success(result, self.job) for result in scanner._runner.run(launch))
+                yield from (_success(result, self.job) for result in scanner._runner.run(launch))
 
     def _scanner_for(self, grid: Grid) -> Scanner:
         """A scanner keeps only its latest plan, so each of the latest geometries has its own."""
@@ -136,19 +149,19 @@ def _worker_for(job: Job) -> _Worker:
     return _workers[thread]
 
 
-def survey(job: Job, paths: Sequence[str]) -> list[Contents]:
+def read_headers(job: Job, paths: Sequence[str]) -> list[InputHeader]:
     """Read the headers of some files."""
     scanner, found = _worker_for(job).scanner, []
     volumes = wants_volumes(scanner)
     for path in paths:
         try:
-            found.append(contents_of(path, scanner, volumes))
+            found.append(read_header(path, scanner, volumes))
         except Exception as error:
-            found.append(Contents(reason=reason_for(error)))
+            found.append(InputHeader(reason=reason_for(error)))
     return found
 
 
-def scan_items(job: Job, items: Sequence[Item]) -> list[Outcome | None]:
+def scan_items(job: Job, items: Sequence[Item]) -> list[ItemOutcome | None]:
     """Return each item's outcome, or None for one that needs more memory than this worker has."""
     return _worker_for(job).scan(items)
 
@@ -158,3 +171,58 @@ def release(token: str) -> None:
     for thread, worker in list(_workers.items()):
         if worker.job.token == token:
             _workers.pop(thread).close()
+
+
+def scan_large(
+    job: Job, item: Item, array: Any = None, mapper: Mapper | None = None
+) -> ItemOutcome:
+    """Scan an item that `scan_items` could not: here, or with its tiles sent through `mapper`."""
+    scanner = job.checked(here=mapper is None)
+    try:
+        with open_items(array if item.path is None else item.path, item.stacked, scanner) as stack:
+            if "residuals" in job.options:
+                raise InputError(
+                    f"{stack.name} must be scanned in tiles, which --residuals cannot do. Raise "
+                    "--memory."
+                )
+            if mapper is None:
+                return _success(scanner._scan_frame(stack, item.frame), job)
+            return _success(_scan_remote_tiles(job, scanner, stack, item.frame, mapper), job)
+    except Exception as error:
+        return failure(reason_for(error))
+
+
+def _scan_remote_tiles(
+    job: Job, scanner: Scanner, stack: Stack, frame: int, mapper: Mapper
+) -> Record:
+    # This machine may have no GPU, but the tiles are to have the back end that was asked for.
+    runner = scanner._runner
+    runner.settings = replace(runner.settings, backend=job.options.get("backend", "auto"))
+    if scanner._fits(stack):  # Then it was a worker's device that ran out.
+        needed = math.prod(stack.grid.shape) * scanner._recipe.BYTES_PER_VOXEL
+        scanner._settings = replace(scanner._settings, memory=needed // 2)
+    return scanner._scan_frame(stack, frame, mapper)
+
+
+def scan_large_items(job: Job, items: Sequence[Item]) -> list[ItemOutcome]:
+    return [scan_large(job, item) for item in items]
+
+
+def _success(result: Record, job: Job) -> ItemOutcome:
+    record = {
+        "stat_max": result.stat_max,
+        "p_value": result.p_value,
+        "threshold": float(result.threshold),
+        "warnings": result.warnings,
+        "backend": result.backend,
+        "columns": result.peaks.dtype.names,
+        "peaks": result.peaks.tolist(),
+    }
+    files = encode_maps(result, job.save_maps, job.save_fields)
+    if job.save_maps:
+        record["grid"] = result.grid.to_json()
+    if job.thumbnails:
+        from gpuscan.reporting.thumbnail import thumbnail
+
+        files[THUMBNAIL] = thumbnail(result)
+    return ItemOutcome(json.dumps(record), True, files)

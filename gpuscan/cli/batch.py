@@ -7,7 +7,7 @@ import click
 from gpuscan.cli import flags, printing, searches
 
 if TYPE_CHECKING:
-    from gpuscan.batching.record import Batch
+    from gpuscan.batching.batch_result import Batch
 
 _MOST_ROWS = 40
 _MOST_FAILURES = 10

@@ -5,6 +5,7 @@ import time
 import tracemalloc
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -161,10 +162,7 @@ def cpu_ceilings(threads: int) -> dict[str, float]:
     matrix = np.ones((_MATRIX_SIDE, _MATRIX_SIDE), np.float32)
     products = np.empty((threads, *matrix.shape), np.float32)
     source, target = np.ones((2, threads, _COPY_BYTES // 2 // threads), np.uint8)
-
-    def multiply(out: Any) -> None:
-        np.matmul(matrix, matrix, out=out)
-
+    multiply = partial(np.matmul, matrix, matrix)
     # As in a scan, each thread runs single-threaded BLAS.
     with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):
         product = _best_seconds(HostClock(), lambda: list(pool.map(multiply, products)))

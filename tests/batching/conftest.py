@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from gpuscan.batching import crew, local
+from gpuscan.batching.pools import LocalPool, WorkerPool
 
 # Stands for a reader that crashes on the voxels of one file.
 _CRASHES = """
@@ -26,14 +26,8 @@ def _in_tmp_path(tmp_path, monkeypatch):
 @pytest.fixture
 def no_processes(monkeypatch):
     """Runs the workers' code in this process, which spares each test the start of Python."""
-
-    class Here(local.ThisProcess):
-        def __init__(self, *arguments):
-            pass
-
-        keep = close = __init__
-
-    monkeypatch.setattr(crew, "Processes", Here)
+    for name in ("workers", "submit", "result"):
+        monkeypatch.setattr(LocalPool, name, getattr(WorkerPool, name))
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import pytest
 
 import gpuscan
 from gpuscan import InputError
-from gpuscan.batching import cluster, dispatch, journal
+from gpuscan.batching import dispatch, journal, pools
 from gpuscan.batching.run import batch
 from tests.batching.stacks import OPTIONS, frames, tables
 from tests.synthetic import assert_same_peaks, ellipsoid, two_signals
@@ -75,12 +75,12 @@ def test_tiles_are_spread_and_a_killed_worker_loses_nothing(dask, monkeypatch):
 
 def _spread_tiles(address, monkeypatch):
     np.save("large.npy", two_signals((150, 160)).astype(np.float32))
-    spread, tiles = cluster.Cluster.map, []
+    spread, tiles = pools.DaskPool.map, []
 
     def counted(self, function, tasks):
         return spread(self, function, (tiles.append(task) or task for task in tasks))
 
-    monkeypatch.setattr(cluster.Cluster, "map", counted)
+    monkeypatch.setattr(pools.DaskPool, "map", counted)
     found = batch("large.npy", scheduler=address, memory="1M", **OPTIONS)
     assert_same_peaks(found.peaks, gpuscan.scan("large.npy", **OPTIONS).peaks)
     assert len(tiles) > 2
@@ -101,7 +101,7 @@ def _in_time(call):
 
 
 def test_no_scheduler_at_the_address(monkeypatch):
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(pools, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))  # Ours, and not listening.
         with pytest.raises(InputError, match="No Dask scheduler answers"):

@@ -10,8 +10,8 @@ import pytest
 import zarr
 
 from gpuscan import InputError
-from gpuscan.batching.inputs import discover
-from gpuscan.batching.maps import folder_names
+from gpuscan.batching.discovery import discover
+from gpuscan.batching.item_maps import map_folders
 from gpuscan.io.images import open_stack
 from gpuscan.io.series import read_series
 
@@ -84,7 +84,8 @@ def test_nothing_to_scan(inputs, message):
 def test_folders_for_maps_stay_apart_and_inside():
     touch("in/a/x.h5", "in/a/X.h5", "in/b/x.h5")
     sources, _ = discover(["in/a/x.h5", "in/a/X.h5", "in/a/../b/x.h5:/../raw", np.ones((2, 2))])
-    assert folder_names(sources) == ["a/x.h5", "a/X.h5~2", "b/x.h5_.._raw", "array 3"]
+    names = ["a/x.h5", "a/X.h5~2", "b/x.h5_.._raw", "array 3"]
+    assert map_folders(sources) == [f"maps/{name}" for name in names]
 
 
 def test_a_series_counts_each_pair_once():

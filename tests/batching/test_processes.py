@@ -15,9 +15,9 @@ from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuscan.batching.local import Machine, Processes, ThisProcess
+from gpuscan.batching.job import Job, WorkerDied
+from gpuscan.batching.pools import LocalPool, Machine, WorkerPool
 from gpuscan.batching.run import batch
-from gpuscan.batching.spread import WorkerDied, spread
 from gpuscan.cli.batch import batch as command
 from tests.batching.stacks import FLAGS, OPTIONS, frames, tables
 
@@ -47,13 +47,13 @@ def test_an_item_that_kills_its_worker(crashing_reader):
     assert "Failed: voxel-crash.npy: Its worker process died" in ran.stderr
 
 
-class _SharedWorker(ThisProcess):
+class _SharedWorker(WorkerPool):
     """As a Dask worker with three threads: a deadly task takes the others with it."""
 
     def __init__(self, deadly):
         self._deadly, self._running, self._lost = deadly, {}, set()
 
-    def room(self):
+    def capacity(self):
         return 3
 
     def submit(self, function, job, task):
@@ -73,7 +73,7 @@ class _SharedWorker(ThisProcess):
 @given(st.sets(st.integers(0, 19), max_size=4), st.integers(1, 7))
 def test_only_deadly_entries_are_blamed(deadly, size):
     tasks = [range(20)[start : start + size] for start in range(0, 20, size)]
-    answers = sum(spread(_SharedWorker(deadly), lambda job, task: task, None, tasks), [])  # noqa: RUF017
+    answers = sum(_SharedWorker(deadly).run(lambda job, task: task, None, tasks, str), [])  # noqa: RUF017
     assert sorted(entry for entry, _ in answers) == list(range(20))
     assert {entry for entry, answer in answers if answer != entry} == deadly
 
@@ -136,11 +136,13 @@ def test_the_cores_are_never_oversubscribed(cores, gpus, jobs, threads):
         assert workers == min(gpus or cores, cores)
 
 
-def test_each_worker_sees_one_gpu_and_one_blas_thread():
+def test_each_worker_sees_one_gpu_and_one_blas_thread(monkeypatch):
     def seen():
         return os.environ["CUDA_VISIBLE_DEVICES"], os.environ["OPENBLAS_NUM_THREADS"]
 
-    pool = Processes(2, ["3", "5"])
+    monkeypatch.setattr(Machine, "find", lambda backend: Machine(2, ["3", "5"]))
+    job = Job({"memory": "2G"}, {}, False, False, False)
+    pool = LocalPool(job, job.scanner(), 2, only_arrays=False)
     try:
         futures = [pool.submit(seen), pool.submit(seen)]
         assert list(map(pool.result, futures)) == [("3", "1"), ("5", "1")]

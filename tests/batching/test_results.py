@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gpuscan
-from gpuscan.batching import journal, packing
-from gpuscan.batching.correction import adjust_items
-from gpuscan.batching.record import load_batch
+from gpuscan.batching import item_maps, journal
+from gpuscan.batching.batch_result import load_batch
 from gpuscan.batching.run import batch
+from gpuscan.inference.corrections import adjust_items
 from gpuscan.io.maps import read_map
 from tests.batching.stacks import OPTIONS, assert_same_as_scan, frames
 from tests.synthetic import assert_same_peaks, ellipsoid, noise, two_signals
@@ -123,7 +123,7 @@ def test_maps_of_images_with_one_name_and_of_a_stack():
 
 @pytest.mark.parametrize("kind", ["npy", "nii", "array"])
 def test_an_item_beyond_the_memory_is_scanned_in_tiles(kind, monkeypatch):
-    monkeypatch.setattr(packing, "_IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(item_maps, "_IN_MEMORY_BYTES", 1000)
     monkeypatch.setattr(journal, "_PIECE_BYTES", 5000)
     large = values = two_signals((150, 160)).astype(np.float32)
     if kind == "npy":

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from gpuscan import InputError
-from gpuscan.batching import dispatch, journal, record, worker
-from gpuscan.batching.folder import Folder
+from gpuscan.batching import batch_result, dispatch, journal, worker
+from gpuscan.batching.output_folder import OutputFolder
 from gpuscan.batching.run import batch as full_batch
 from tests.batching.stacks import OPTIONS, frames, tables
 
@@ -64,7 +64,7 @@ def test_an_interrupted_run_resumes(monkeypatch):
         batch("in", save_maps=True)
     assert [path.name for path in OUT.iterdir()] == [".gpuscan-batch"]
     with pytest.raises(InputError, match="not finished"):
-        record.load_batch(OUT)
+        batch_result.load_batch(OUT)
     with pytest.raises(InputError, match="Pass --resume"):
         batch("in", save_maps=True)
     assert 0 < batch("in", save_maps=True, resume=True).resumed < 7
@@ -84,7 +84,7 @@ def test_a_full_disk(monkeypatch, where):
         if where == "journal":  # SQLite reports this limit as it does a full disk.
             patch.setattr(journal, "_SCHEMA", journal._SCHEMA + "PRAGMA max_page_count = 8;")
         else:
-            patch.setattr(record, "write_tsv", full)
+            patch.setattr(batch_result, "write_tsv", full)
         batch("in", save_maps=True)
     assert [path.name for path in OUT.iterdir()] == [".gpuscan-batch"]
     batch("in", save_maps=True, resume=True)
@@ -136,7 +136,7 @@ def test_options_must_mean_the_same():
 def test_one_run_at_a_time():
     batch("in")
     done = tables(OUT)
-    with Folder(OUT, True, False, []).held():
+    with OutputFolder(OUT, True, False, []).locked():
         for how in ("resume", "overwrite"):
             with pytest.raises(InputError, match="Another batch is running"):
                 batch("in", **{how: True})

@@ -40,10 +40,8 @@ class BoxScan:
             return
         gaps = self._search.excluded
         self._taken = np.zeros(self._scores.shape, bool) if gaps is None else gaps.copy()
-        self._excess, self._search = (
-            self._excess.copy(),
-            self._search._replace(excluded=self._taken),
-        )
+        self._excess = self._excess.copy()
+        self._search = self._search._replace(excluded=self._taken)
         stale = False
         while (box := self._next()) is not None:
             if stale and self._search.total < math.inf:
@@ -75,6 +73,7 @@ class BoxScan:
         search, left = self._search, int(np.count_nonzero(~self._taken))
         shift = self._excess.reshape(len(self._excess), -1).sum(axis=1) / left
         mean = 1.0 if search.law == "gaussian" else float(search.mean + shift[0])
+        # Counts are whole, so a total under a half is none, up to rounding.
         if mean * left < 0.5 or (search.law == "bernoulli" and (1 - mean) * left < 0.5):
             return None
         return shift, search._replace(mean=mean, total=mean * left)

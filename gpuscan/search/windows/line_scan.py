@@ -5,7 +5,7 @@ the middle of the region's box. Its template is a Gaussian of the distance from 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +48,8 @@ class LineGrid:
         self._runs = spans(count, max(1, _CHUNK // self.count))
         self._ones = np.ones(self._runs[0].stop * self.count, np.float32)
         self._kept = self._matrix(self._runs[0]) if len(self._runs) == 1 else None
-        counts = self._each_run(lambda run: self._project(run, self._ones[: self.count, None]))
+        ones = self._ones[: self.count, None]
+        counts = run_tasks(lambda run: self._project(run, ones), self._runs, threads)
         sums, squares = (
             ndimage.correlate1d(np.concatenate(counts)[..., 0], taps, mode="constant")
             for taps in (self._taps, self._taps**2)
@@ -59,9 +60,6 @@ class LineGrid:
         # A line that covers nearly the whole region has no variance left once it is centred.
         self.searched = (lengths >= self.shortest) & (variance > 1e-3 * squares)
         self._gain = self.searched / np.sqrt(np.where(self.searched, variance, 1))
-
-    def _each_run(self, work: Callable[[slice], Floats]) -> list[Floats]:
-        return run_tasks(work, self._runs, self._threads)
 
     def _to_bins(self, run: slice) -> Floats:
         """Return the (3, angles) map from a pixel to its flat (angle, offset) bin in a run."""
@@ -86,7 +84,8 @@ class LineGrid:
     def scores(self, values: Floats) -> Floats:
         """Return the (angles, offsets) scores of standardised pixels."""
         columns = values.astype(np.float32)[:, None]
-        return np.concatenate(self._each_run(lambda run: self._scores(run, columns)))[..., 0]
+        parts = run_tasks(lambda run: self._scores(run, columns), self._runs, self._threads)
+        return np.concatenate(parts)[..., 0]
 
     def strongest(self, values: Floats, sign: int) -> Floats:
         """Return the greatest score in each of (items, pixels) images; of either sign for 0."""
@@ -96,7 +95,7 @@ class LineGrid:
             scores = self._scores(run, columns)
             return (scores if sign else np.abs(scores)).max(axis=0).max(axis=0)
 
-        return np.max(self._each_run(work), axis=0).astype(np.float64)
+        return np.max(run_tasks(work, self._runs, self._threads), axis=0).astype(np.float64)
 
     def through_pixels(self, values: Floats, sign: int) -> Floats:
         """Return for each pixel the most extreme score of a line through it."""
@@ -147,9 +146,8 @@ def line_template(grid: LineGrid, place: Floats) -> LineTemplate:
     rows = np.pad([theta, -along * by_offset, by_offset], ((0, 0), (0, 1)))
     rows -= grid.centred * rows.sum(axis=1, keepdims=True) / len(away)
     repeats = np.append(np.ones(len(near)), len(away) - len(near))
-    return LineTemplate(
-        rows[0], rows[1:], repeats, near, theta.sum() / grid.sigma / math.sqrt(2 * math.pi)
-    )
+    length = theta.sum() / grid.sigma / math.sqrt(2 * math.pi)
+    return LineTemplate(rows[0], rows[1:], repeats, near, length)
 
 
 def strip_template(grid: LineGrid, point: Floats) -> tuple[Floats, ...]:
@@ -200,12 +198,10 @@ def distinct_lines(grid: LineGrid, values: Floats, sign: int, refine: bool) -> I
     values, left = values.copy(), np.ones(len(values), bool)
     while left.any():
         scores = grid.scores(values)
-        angle, offset = np.unravel_index(
-            (sign * scores if sign else np.abs(scores)).argmax(), scores.shape
-        )
-        line = Line(
-            float(scores[angle, offset]), np.array([grid.angles[angle], grid.offsets[offset]])
-        )
+        strongest = (sign * scores if sign else np.abs(scores)).argmax()
+        angle, offset = np.unravel_index(strongest, scores.shape)
+        place = np.array([grid.angles[angle], grid.offsets[offset]])
+        line = Line(float(scores[angle, offset]), place)
         yield (line := _refined(grid, values, line) if refine and line.stat else line)
         left &= np.abs(distances(grid, line.place)) > _BLANKED_SIGMAS
         values[~left] = 0

@@ -46,15 +46,12 @@ class BinnedPoints:
         self._running = np.append(0, np.cumsum(self._marks))
         self._before = np.append(0, np.cumsum(np.bincount(bins, minlength=math.prod(self._shape))))
         self._inner, self._rim = self._runs(self._whole), self._runs(self._touched & ~self._whole)
+        self.runs = self._inner.shape[1] + self._rim.shape[1]
 
     def _runs(self, stencil: Array) -> Indices:
         """Return (2, runs): the flat offsets at which a stencil's rows start and stop."""
         changes = np.nonzero(np.diff(stencil, axis=-1, prepend=False, append=False))
         return np.ravel_multi_index(changes, self._shape).reshape(-1, 2).T
-
-    @property
-    def runs(self) -> int:
-        return self._inner.shape[1] + self._rim.shape[1]
 
     def bounds(self) -> Floats:
         """Return for each cell the gains that a window there may hold, less the losses it must."""
@@ -202,6 +199,9 @@ class PointScan:
     laws: dict[int, Marks]
     """For each sign searched, the law of the marks times that sign."""
 
+    def _sums(self, points: Floats, marks: Floats) -> MovingSums:
+        return MovingSums(points, marks, self.extent, self.round_axes)
+
     def height(self, sign: int, window: Window | None) -> float:
         if window is None:
             return 0.0
@@ -209,23 +209,14 @@ class PointScan:
 
     def strongest(self, points: Floats, marks: Floats, above: float = -math.inf) -> float:
         """Return the greatest height; 0 if no sum is `above` a value."""
-        return max(
-            self.height(
-                sign, MovingSums(points, sign * marks, self.extent, self.round_axes).best([], above)
-            )
-            for sign in self.laws
-        )
+        return max(self.height(s, self._sums(points, s * marks).best([], above)) for s in self.laws)
 
     def distinct(self, points: Floats, marks: Floats) -> Iterator[Cluster]:
         """Yield the strongest window that overlaps none before it, until there is no room."""
-        sums = {s: MovingSums(points, s * marks, self.extent, self.round_axes) for s in self.laws}
+        sums = {sign: self._sums(points, sign * marks) for sign in self.laws}
         taken: list[Window] = []
         while best := {s: w for s in sums if (w := sums[s].best(taken)) is not None}:
             height, sign = max((self.height(sign, window), sign) for sign, window in best.items())
             taken.append(window := best[sign])
-            yield Cluster(
-                sign * height,
-                sums[sign].centre(window),
-                sign * window.total,
-                sums[sign].count(window),
-            )
+            centre, count = sums[sign].centre(window), sums[sign].count(window)
+            yield Cluster(sign * height, centre, sign * window.total, count)

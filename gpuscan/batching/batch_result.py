@@ -1,10 +1,10 @@
-"""What a batch found, and its tables on disk."""
+"""`Batch`, its tables on disk, and `load`, which reads back any kind of result."""
 
 import csv
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,24 +12,25 @@ from typing import Any
 import numpy as np
 
 from gpuscan._version import __version__
+from gpuscan.api.result import Result
 from gpuscan.arrays import Array
-from gpuscan.batching.folder import INDEX
+from gpuscan.batching.output_folder import INDEX, holds_batch
 from gpuscan.errors import InputError
 from gpuscan.io.tsv import write_tsv
+from gpuscan.result.folder import read_record
 from gpuscan.result.record import plain
 
 FORMAT_VERSION = 1
 _TEXT = ("input", "status", "flags", "reason", "warnings", "maps")
 _WHOLE = ("rank", "peaks", "frame")
-_ROWS_AT_ONCE = 4096
 
 
 def column_type(name: str) -> str:
-    """Text is held as Python strings: one long message would otherwise widen every row."""
+    """Text is locked as Python strings: one long message would otherwise widen every row."""
     return "O" if name in _TEXT else "i8" if name in _WHOLE else "f8"
 
 
-def table(columns: Mapping[str, Any]) -> Array:
+def batch_table(columns: Mapping[str, Any]) -> Array:
     rows = np.empty(len(columns["input"]), [(name, column_type(name)) for name in columns])
     for name, values in columns.items():
         rows[name] = values
@@ -96,13 +97,8 @@ class Batch:
 
     def _write(self, folder: Path) -> None:
         for name, rows in (("summary", self.summary), ("peaks", self.peaks)):
-            write_tsv(folder / f"{name}.tsv", rows.dtype.names or (), _rows(rows))
+            write_tsv(folder / f"{name}.tsv", rows.dtype.names or (), (row.item() for row in rows))
         (folder / INDEX).write_text(json.dumps(self._index(), indent=1) + "\n", encoding="utf-8")
-
-
-def _rows(rows: Array) -> Iterator[Any]:
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        yield from rows[start : start + _ROWS_AT_ONCE].tolist()
 
 
 def load_batch(path: str | os.PathLike[str]) -> Batch:
@@ -128,7 +124,9 @@ def load_batch(path: str | os.PathLike[str]) -> Batch:
 def _read(path: Path) -> Array:
     with path.open(encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file, delimiter="\t")
-    return table({name: [_value(name, row[n]) for row in rows] for n, name in enumerate(header)})
+    return batch_table(
+        {name: [_value(name, row[n]) for row in rows] for n, name in enumerate(header)}
+    )
 
 
 def _value(name: str, text: str) -> Any:
@@ -136,3 +134,10 @@ def _value(name: str, text: str) -> Any:
         return float(text) if text else math.nan
     guarded = text.startswith("'") and text[1:].lstrip().startswith(("=", "+", "-", "@"))
     return text[guarded:]
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Return the `Result`, or the `Batch`, that was saved in the folder `path`."""
+    if not holds_batch(Path(path).parent if Path(path).is_file() else Path(path)):
+        return Result.of(read_record(path))
+    return load_batch(path)

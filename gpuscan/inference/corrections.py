@@ -1,4 +1,4 @@
-"""Correction across the items of a batch."""
+"""Holm and false-discovery-rate corrections across the items of a batch."""
 
 import numpy as np
 

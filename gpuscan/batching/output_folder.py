@@ -28,7 +28,7 @@ def holds_our_images(folder: Path) -> bool:
     return folder.name in _SUBFOLDERS and os.path.lexists(folder / _MARK)
 
 
-class Folder:
+class OutputFolder:
     def __init__(self, path: Path, resume: bool, overwrite: bool, needs: Sequence[str]) -> None:
         """Refuse a folder that cannot be used, and leave it as it is. `needs` names subfolders."""
         self.path, self._resume, self._overwrite = path, resume, overwrite
@@ -51,7 +51,7 @@ class Folder:
                 )
 
     @contextmanager
-    def held(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """Keep other runs out. The system frees the lock however this process ends."""
         import filelock
 
@@ -76,7 +76,7 @@ class Folder:
 
     def _settle_earlier_run(self) -> None:
         if self._overwrite:
-            self.withdraw()
+            self.remove_results()
             # The log goes first: one that outlived its database would be applied to the next.
             for path in sorted(self.journal.parent.glob(self.journal.name + "*"), reverse=True):
                 path.unlink()
@@ -85,7 +85,7 @@ class Folder:
                 f"{self.path} holds a batch already. Pass --resume to finish it, or --overwrite."
             )
 
-    def withdraw(self) -> None:
+    def remove_results(self) -> None:
         """Remove an earlier run's tables, so that they cannot be taken for this one's."""
         for name in _FILES:
             (self.path / name).unlink(missing_ok=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gpuscan.batching.folder import holds_batch, holds_our_images
+from gpuscan.batching.output_folder import holds_batch, holds_our_images
 from gpuscan.errors import InputError
 from gpuscan.io.formats import format_of, split_part
 from gpuscan.io.quiet import reading
@@ -17,7 +17,7 @@ _LISTS = (".txt", ".lst", ".list")
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class BatchInput:
     """A file, or an array of the caller's. It holds one item, or one for each frame."""
 
     name: str
@@ -27,28 +27,28 @@ class Source:
     array: Any = None
 
 
-def located(source: str | os.PathLike[str]) -> tuple[str, str]:
+def name_and_path(source: str | os.PathLike[str]) -> tuple[str, str]:
     """Return a path as `scan` names it, and made absolute. Both keep the part that follows."""
     path, part = split_part(source)
     return str(Path(path)) + part, str(Path(path).absolute()) + part
 
 
-def discover(inputs: Any) -> tuple[list[Source], list[str]]:
+def discover(inputs: Any) -> tuple[list[BatchInput], list[str]]:
     """Return each source once, and notices."""
-    search, given = _Search(), inputs if isinstance(inputs, list | tuple | Iterator) else [inputs]
+    search, given = _Finder(), inputs if isinstance(inputs, list | tuple | Iterator) else [inputs]
     if isinstance(inputs, set | frozenset):
         given = sorted(inputs, key=natural_order)
     found: list[Any] = []
     for entry in given:
         found += search.entry(os.fspath(entry)) if isinstance(entry, str | os.PathLike) else [entry]
-    sources: dict[Any, Source] = {}
+    sources: dict[Any, BatchInput] = {}
     for number, entry in enumerate(one_of_each_pair(found)):
         if isinstance(entry, str):
-            name, path = located(entry)
-            sources.setdefault(path, Source(name, path))
+            name, path = name_and_path(entry)
+            sources.setdefault(path, BatchInput(name, path))
         else:
             name = "array" if len(found) == 1 else f"array {number}"
-            sources[number] = Source(name, array=entry)
+            sources[number] = BatchInput(name, array=entry)
     if not sources:
         problem = next(iter(search.notices()), "There is nothing to scan.")
         raise InputError(f"{problem} Give image files, folders, patterns or arrays.")
@@ -57,7 +57,7 @@ def discover(inputs: Any) -> tuple[list[Source], list[str]]:
     return list(sources.values()), search.notices()
 
 
-class _Search:
+class _Finder:
     def __init__(self) -> None:
         self._skipped: list[str] = []
         self._empty: list[str] = []
@@ -121,9 +121,7 @@ class _Search:
             elif not holds_batch(folder):
                 self._skipped.append(str(path))
         if slices:
-            from gpuscan.batching.dicom_series import series_in
-
-            yield from series_in(folder, slices)
+            yield from _dicom_series(folder, slices)
         for path in below:
             yield from self._walk(path, (*above, real))
 
@@ -163,3 +161,20 @@ def _listed(path: Path) -> list[str]:
             here = _exists(beside) or glob.glob(split_part(beside)[0], recursive=True)  # noqa: PTH207
             lines.append(beside if here else line)
     return lines
+
+
+def _dicom_series(folder: Path, files: list[Path]) -> list[str]:
+    """Return the names by which the DICOM reader knows the series in `files`."""
+    from gpuscan.io.formats.dicom import _belongs
+    from gpuscan.io.formats.dicom_planes import Plane, planes_in
+
+    firsts: dict[str, Plane] = {}
+    try:
+        for plane in (plane for file in sorted(files) for plane in planes_in(file)):
+            label, repeat = f"[{plane.series[1]}]", 1
+            while label in firsts and not _belongs(plane, firsts[label]):
+                label = f"[{plane.series[1]}.{(repeat := repeat + 1)}]"
+            firsts.setdefault(label, plane)
+    except InputError:
+        return [str(folder)]  # Reading it fails in turn, and is recorded.
+    return [str(folder)] if len(firsts) == 1 else [f"{folder}{label}" for label in firsts]
