@@ -79,8 +79,9 @@ def _maps():
         "smooth.npy": noise("smooth", PLANE, (1.2, 1.8)) + 7 * signals(PLANE),
         "series.npy": noise("series", (400,)) + 5 * signals((400,)),
         "holes.npy": np.where(blob(PLANE, (20, 28), 4) > 0.5, np.nan, white * ball(PLANE, 28)),
-        "clipped.npy": np.clip(white, -1.8, 1.8),
+        "clipped.npy": np.minimum(white + 6 * spots(PLANE), 4),
         "uneven.npy": noise("uneven", PLANE) * ramp(PLANE) ** 2 + 2 * noise("lumps", PLANE, 3),
+        "pair.npy": noise("pair", PLANE) + 5 * sum(blob(PLANE, (28, j), 2) for j in (28, 36)),
         "offset.npy": white + 10,
         "sloped.npy": white + ramp(PLANE),
         "ramp.npy": ramp(PLANE),
@@ -90,6 +91,7 @@ def _maps():
         "tiny.npy": noise("tiny", (5, 6)),
         "wide.npy": noise("wide", WIDE, 1) + 7 * signals(WIDE),
         "wide-mask.npy": ball(WIDE, 72),
+        "wide-corner.npy": np.indices(WIDE).sum(0) < 130,
         "wide-ramp.npy": ramp(WIDE),
         "movie.npy": np.stack([noise(f"frame {n}", PLANE) + n * spots(PLANE) for n in range(4)]),
     }
@@ -166,8 +168,12 @@ def _groups():
     residuals -= residuals.mean(0)
     effect = noise("effect", SUBJECT, 0.9) + 9 * spots(SUBJECT)
     task = cohort("task", [3.5] * 12)
+    patchy = task * ramp(SUBJECT) ** 2
+    patchy[3, :3, :4], patchy[:, 20:22, 2:5] = np.nan, 1
     return files | {
         "task.npy": task,
+        "patchy.npy": patchy,
+        "four.npy": cohort("four", [0] * 4),
         "rest.npy": cohort("rest", [0] * 12),
         "few.npy": cohort("few", [6] * 5),
         "many.npy": cohort("many", [0.8] * 102),
@@ -198,6 +204,14 @@ def _points():
     ra, dec = scatter("band", 500, (5, -20), (175, 20), (60, 5), 1.5)
     return {
         "points.csv": {"x": x, "y": y, "status": np.where(ill, "ill", "well"), "anomaly": marks},
+        "coded.csv": {"x": x, "y": y, "code": np.where(ill, 1, 2 + np.arange(650) % 2)},
+        "sources.csv": dict(
+            zip(
+                ("ra", "dec"),
+                scatter("sky", 400, (83.3, 21.8), (83.9, 22.2), (83.5, 22.1), 0.015),
+                strict=True,
+            )
+        ),
         "repeats.csv": {"east": x.round(), "north": y.round()},
         "times.csv": {"x": scatter("times", 400, 0, 1000, (420,), 4, 30)[0]},
         "space.csv": dict(zip("xyz", scatter("space", 700, 0, 40, (12, 25, 20), 2), strict=True)),

@@ -18,7 +18,7 @@ from gpuscan.cli import main
 CURVES = ("thresholds", "observed", "expected", "layer_observed", "layer_expected")
 # These tell of the machine and of the release, and not of the result.
 _INCIDENTAL = ("version", "backend", "backend_reason", "threads")
-_SEARCHES = ("scan", "group", "events", "windows", "batch", "calibrate")
+_SEARCHES = ("scan", "group", "events", "windows", "batch", "calibrate", "demo")
 _LISTS = ("minus", "versus", "residuals", "also")
 
 
@@ -101,7 +101,8 @@ def describe(found):
     if isinstance(found, list):
         return {str(number): describe(item) for number, item in enumerate(found)}
     if isinstance(found, dict):
-        return {"answer": dict(found)}
+        answer = dict(found)
+        return (describe(answer.pop("result")) if "result" in answer else {}) | {"answer": answer}
     described = {"repr": repr(found), "result": found.to_dict()}
     return described | (arrays(found) if isinstance(found, gpuscan.Result) else {})
 
@@ -123,6 +124,10 @@ def _saved(folder):
     described = {"files": dict.fromkeys(files(folder), True)}
     if (folder / "result.json").exists() and (folder / "report.html").exists():
         described["methods"] = methods(folder)
+    if not (folder / "result.json").exists():
+        for path in sorted(folder.glob("*.tsv")):
+            header = path.read_text(encoding="utf-8").partition("\n")[0]
+            described[path.name] = {"columns": header.split("\t")}
     for path in sorted(folder.rglob("*.h5")):
         with h5py.File(path) as file:
             described[path.name] = {name: summary(file[name]) for name in file}

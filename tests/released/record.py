@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import gpuscan
-from tests.released import inputs
+from tests.released import inputs, stored, surface
 from tests.released.compare import HERE, differences, read
 from tests.released.observe import observe, refusal
 from tests.released.runs import REFUSALS, RUNS
@@ -17,7 +17,7 @@ from tests.released.runs import REFUSALS, RUNS
 def _text(value, depth=0):
     """JSON with each short list or object on one line."""
     line = json.dumps(value, ensure_ascii=False)
-    if len(line) <= 100 or not isinstance(value, dict | list):
+    if len(line) <= 320 or not isinstance(value, dict | list):
         return line
     if isinstance(value, dict):
         items = [f"{json.dumps(key)}: {_text(item, depth + 1)}" for key, item in value.items()]
@@ -44,7 +44,14 @@ def record_run(name):
     write(f"outputs/{name}.json", found)
 
 
+def record_surface():
+    write("surface.json", surface.surface())
+    write("keywords.json", surface.keywords())
+
+
 OTHERS = {
+    "surface": record_surface,
+    "stored": lambda: write("format-1.json", stored.make()),
     "refusals": lambda: write("refusals.json", {line: refusal(line) for line in REFUSALS}),
 }
 

@@ -69,6 +69,8 @@ RUNS = {
     "map-uneven": "scan uneven.npy --noise-fwhm 0",
     "map-background-number": "scan offset.npy --background 10",
     "map-background-file": "scan sloped.npy --background ramp.npy",
+    "map-close-pair": f"scan pair.npy {KNOWN} --fwhm 2:20",
+    "map-undersampled": f"scan white.npy {KNOWN} --fwhm 1",
     "map-frame": "scan movie.npy --axes TYX --frame 3",
     "map-simulation": f"scan white.npy {KNOWN} --fwhm 3:8 {SIMULATE} --seed 3",
     "map-simulation-smooth": f"scan smooth.npy --mask disc.npy --fwhm 5:9 {SIMULATE}",
@@ -89,6 +91,8 @@ RUNS = {
     "poisson-exposure": "scan photons.fits --noise poisson --exposure exposure.fits --psf-fwhm 3",
     "poisson-rate-exposure": "scan photons.fits --noise poisson --exposure exposure.fits "
     "--background 0.002 --mask disc.npy",
+    "poisson-model-exposure": "scan photons.fits --noise poisson --background model.fits "
+    "--exposure exposure.fits --fwhm 4",
     "poisson-coarse-model": "scan decays.nii --noise poisson --background coarse-rate.nii "
     "--fwhm 6:12",
     "poisson-blank-rim": "scan chip.npy --noise poisson",
@@ -109,6 +113,7 @@ RUNS = {
     "scanner-mixed": _reused("white smooth offset holes", fwhm=(5, 10)),
     "scanner-counts": _reused("counts deficit", noise="poisson", fwhm=(3, 8)),
     "tiles-map": f"scan wide.npy --mask wide-mask.npy {TILES}",
+    "tiles-some-empty": "scan wide.npy --mask wide-corner.npy --fwhm 3:4 --memory 1M",
     "tiles-t": f"scan wide.npy --stat t --df 30 --background 0.1 {TILES}",
     "tiles-picture": "scan wide-cells.tif --fwhm 3:5 --memory 4M",
     "tiles-poisson": f"scan wide-counts.npy --noise poisson --exposure wide-ramp.npy {TILES}",
@@ -123,6 +128,8 @@ RUNS = {
     "group-paired": "group task.npy --minus rest.npy --draws 99",
     "group-scaled": "group flow.npy --minus baseline.npy --global-scaling --variance pooled",
     "group-two-sample": "group task.npy --versus rest.npy --draws 99 --spacing 2,3",
+    "group-two-sample-exact": "group few.npy --versus four.npy --fwhm 4 --alpha 0.01",
+    "group-patchy": "group patchy.npy --variance pooled --inference ec --fwhm 4:6",
     "group-factors": f"{STUDY} --contrast 'patients - controls' --draws 99",
     "group-covariate": f"{STUDY} --contrast age --columns group,age --inference ec",
     "group-matrix": "group study.npy --design matrix.csv --contrast '(b - a)/2' --inference ec",
@@ -136,6 +143,9 @@ RUNS = {
     "events-controls": "events points.csv --mark status --case ill",
     "events-relabelled": f"events points.csv --mark status --case ill --fwhm 12:24 {SIMULATE}",
     "events-simulation": f"events repeats.csv --columns east,north --fwhm 8:16 {SIMULATE}",
+    "events-density-draws": f"events points.csv --background population.npy --fwhm 12 {SIMULATE}",
+    "events-coded": "events coded.csv --mark code --case 1 --fwhm 20 --tail both",
+    "events-sky": "events sources.csv --background exposure.fits --fwhm 0.04:0.08",
     "events-times": "events times.csv --columns x",
     "events-space": "events space.csv --fwhm 8:14",
     "events-earth": "events earth.csv --region country.csv",
@@ -162,6 +172,7 @@ RUNS = {
     "batch": "batch white.npy null.npy cells.tif z.nii broken.tif --jobs 1 --correction holm",
     "batch-stack": f"batch movie.npy {KNOWN} --fwhm 3:8 --jobs 1 --correction fdr --save-maps",
     "batch-counts": "batch counts.npy deficit.npy --noise poisson --jobs 1 --no-report",
+    "demo": "demo",
     "threshold": "threshold --hemisphere 70 --sigma 2.87:14.3 --tail positive --p-rule ec",
     "threshold-resels": "threshold --resels 7,42.963,269.409,467.076 --df 84 --height 5",
     "threshold-mask": "threshold --mask mask.nii --fwhm 6,6,9:24,24,36",
@@ -173,17 +184,18 @@ RUNS = {
     "power-pooled": "power --box 80,80 --fwhm 6:18 --effect 1.2 --subjects 16 --variance pooled",
     "calibrate": f"calibrate --box 32,32 --fwhm 3:9 {KNOWN} --runs 40 --height 4 --draws 50",
     "calibrate-map": "calibrate smooth.npy --fwhm 5:8 --runs 20",
+    "calibrate-t": "calibrate t.nii --mask mask.nii --fwhm 8 --runs 4",
     "calibrate-picture": "calibrate offset.npy --fwhm 3:6 --runs 10",
     "calibrate-counts": "calibrate --ball 6 --noise poisson --background 2 --fwhm 3:5 --runs 20",
 }
 
-ON_EVERY_BACKEND = (
-    "map-known",
+ALSO_ON_CUDA = (
+    "map-one-width",
     "map-smooth",
-    "picture-known",
+    "picture-series",
     "poisson-model",
     "group-ec",
-    "events-controls",
+    "events-times",
     "boxes-poisson",
 )
 
@@ -300,5 +312,8 @@ REFUSALS = [
     "power --ball 50 --fwhm 6:12",
     "calibrate --fwhm 3:6",
     "calibrate --box 20,20 --noise poisson",
+    "batch white.npy --resume",
+    "events points.csv --coordinates lonlat --columns y,x",
+    "threshold --ball 50 --fwhm 6 --noise poisson --background 1 --df 5",
     "report missing",
 ]

@@ -4,7 +4,7 @@ import pytest
 
 from tests.released.compare import HERE, differences, read, require_none
 from tests.released.observe import observe, refusal
-from tests.released.runs import ON_EVERY_BACKEND, REFUSALS, RUNS
+from tests.released.runs import ALSO_ON_CUDA, REFUSALS, RUNS
 
 pytestmark = pytest.mark.usefixtures("among_inputs")
 
@@ -20,10 +20,11 @@ def test_run(name):
     require_none(lines)
 
 
-@pytest.mark.parametrize("name", ON_EVERY_BACKEND)
-def test_run_on_every_backend(name, backend_name):
-    if backend_name == "cpu":
-        pytest.skip("test_run covers it")
+@pytest.mark.parametrize("name", ALSO_ON_CUDA)
+@pytest.mark.parametrize(
+    "backend_name", ["forward", pytest.param("gpu", marks=pytest.mark.gpu)], indirect=True
+)
+def test_run_on_cuda(name, backend_name):
     record, (found, _) = read(f"outputs/{name}.json"), observe(RUNS[name], backend_name, page=False)
     kept = {key: record[key] for key in ("result", "maps", "ec", "fields.h5") if key in record}
     require_none(differences(kept, found, exact=False))
