@@ -99,7 +99,7 @@ def _maps():
 
 def _pictures():
     def camera(name, mean):
-        return (stream(name).poisson(mean) + 100 + 2 * noise(name + " read", mean.shape)).round()
+        return stream(name).poisson(mean) + 100 + 2 * noise(name + " read", mean.shape)
 
     shape = (96, 104)
     lit = 40 + 500 * blob(shape, (50, 80), 40) + 250 * spots(shape)
@@ -112,7 +112,9 @@ def _pictures():
         "wide-cells.tif": camera("wide cells", 60 * ramp(WIDE) + 150 * spots(WIDE)),
     }
     pet = nifti(50 + 2 * noise("pet", (28, 30, 26)) + 20 * spots((28, 30, 26)))
-    return {name: values.astype("u2") for name, values in pictures.items()} | {"pet.nii": pet}
+    # Whole grey levels tie, and a noise estimate then depends on how the machine sorts ties.
+    others = {"pet.nii": pet, "whole.tif": pictures["dark.tif"].astype("u2")}
+    return {name: values.astype("f4") for name, values in pictures.items()} | others
 
 
 def _counts():

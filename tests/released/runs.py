@@ -83,7 +83,7 @@ RUNS = {
     "picture-known": f"scan offset.npy {KNOWN} --mask disc.npy --save-fields",
     "picture-volume": "scan pet.nii --fwhm 6:12",
     "picture-series": "scan series.npy --background local --tail both",
-    "picture-of-counts": "scan sparse.npy --background local --mask none",
+    "picture-whole-numbers": "scan whole.tif --noise-sd 5 --fwhm 3:8 --tail both",
     "picture-simulation": f"scan offset.npy --fwhm 3:7 {SIMULATE}",
     "poisson": "scan counts.npy --noise poisson --save-fields",
     "poisson-rate": "scan deficit.npy --noise poisson --background 12 --tail both",
