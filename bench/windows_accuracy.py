@@ -24,7 +24,7 @@ from gpuscan.backends.cpu import CpuBackend
 from gpuscan.inference.window_null import Maxima, box_doubt, point_doubt
 from gpuscan.models.window_noise import PixelNoise
 from gpuscan.search.windows.point_scan import PointScan
-from gpuscan.theory.marks import Marks
+from gpuscan.theory.chan import Marks
 from gpuscan.theory.siegmund_yakir import box_positions
 
 _BATCH = 100

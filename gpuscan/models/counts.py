@@ -14,7 +14,7 @@ from gpuscan.layer import Layer
 from gpuscan.models.taps import filtered, kernel_power
 from gpuscan.region import Region
 from gpuscan.scales import Scales
-from gpuscan.theory.saddlepoint import NormalScores, normal_scores
+from gpuscan.theory.rabinowitz_siegmund import NormalScores, normal_scores
 
 # Estimating the rate takes a share of a kernel's variance; less than this is not worth a map.
 _NEGLIGIBLE_SHARE = 0.005

@@ -59,26 +59,21 @@ __all__ = [
 ]
 
 _ON_FIRST_USE = {
-    "ScoreField": "nardi_siegmund_yakir",
-    "expected_poisson_peaks": "rabinowitz_siegmund",
-    "poisson_tail": "rabinowitz_siegmund",
-    "box_kernel_power": "siegmund_yakir",
-    "box_kernel_tail": "siegmund_yakir",
-    "overshoot": "siegmund_yakir",
-    "rectangle_tail": "siegmund_yakir",
-    "moving_sum_constant": "chan",
-    "moving_sum_tail": "chan",
-    "confidence_drop": "confidence",
-    "fixed_width_power": "power",
-    "matched_power": "power",
+    "chan": ("moving_sum_constant", "moving_sum_tail"),
+    "confidence": ("confidence_drop",),
+    "nardi_siegmund_yakir": ("ScoreField",),
+    "power": ("fixed_width_power", "matched_power"),
+    "rabinowitz_siegmund": ("expected_poisson_peaks", "poisson_tail"),
+    "siegmund_yakir": ("box_kernel_power", "box_kernel_tail", "overshoot", "rectangle_tail"),
 }
 
 
 def __getattr__(name: str) -> Any:
     # A Gaussian threshold or scan does not wait for the other papers to load.
-    if name not in _ON_FIRST_USE:
-        raise AttributeError(f"module 'gpuscan.theory' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
+    for module, names in _ON_FIRST_USE.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module 'gpuscan.theory' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

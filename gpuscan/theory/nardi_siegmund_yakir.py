@@ -3,9 +3,10 @@
 The field is Z(t) = Σ β_u(t) W_u, (1.4), for standardised pixels W_u and a template of unit norm.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,14 +15,85 @@ from scipy import special
 from gpuscan import options
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
-from gpuscan.theory.numerics import HEIGHTS, rising_root, tabulated
-from gpuscan.theory.score_faces import Faces, Template, sample_faces
+from gpuscan.theory.numerics import HEIGHTS, gauss_legendre, rising_root, tabulated
 from gpuscan.theory.tails import Tail
 
+Template = Callable[[Floats], Sequence[Floats]]
+# Classes of pixels at a node, which bound its cost. Only cumulants past the third feel the pooling.
+_LEVELS = 48
 _NOISES = ("gaussian", "bernoulli", "poisson")
 
 
-class _Pixels(NamedTuple):
+class _Faces(NamedTuple):
+    """Quadrature nodes on all the faces of one dimension k, and classes of alike pixels at each."""
+
+    weights: Floats
+    """(nodes,), halved for each parameter that the face holds at an end."""
+    beta: Floats
+    """(nodes, classes): the template with unit norm, (1.4)."""
+    pixels: Floats
+    """(nodes, classes)."""
+    slope: Floats
+    """(nodes, classes, k): the sum of β̇ along the face."""
+    outer: Floats
+    """(nodes, classes, k, k): the sum of β̇β̇ᵀ."""
+
+
+def _sample_faces(
+    template: Template,
+    bounds: Sequence[tuple[float, float]],
+    closed: Sequence[int],
+    nodes: int,
+    pooled: bool,
+) -> list[_Faces]:
+    """Return the faces by dimension, highest first. `pooled` merges pixels of nearly equal β."""
+    unit, unit_weights = gauss_legendre(nodes)
+    choices: list[list[tuple[Any, ...]]] = []
+    for axis, (low, high) in enumerate(bounds):
+        if axis in closed:
+            evenly = low + (high - low) * (np.arange(nodes) + 0.5) / nodes
+            choices.append([(t, (high - low) / nodes, True) for t in evenly])
+        else:
+            inside = zip(low + (high - low) * unit, (high - low) * unit_weights, strict=True)
+            choices.append(
+                [(t, w, True) for t, w in inside] + [(t, 0.5, False) for t in (low, high)]
+            )
+    rows: dict[int, list[Any]] = {}
+    for choice in itertools.product(*choices):
+        point, weights, free = ([node[part] for node in choice] for part in range(3))
+        theta, gradient, *repeats = template(np.array(point))
+        if np.any(theta):
+            count = repeats[0] if repeats else np.ones(len(theta))
+            classes = _normalised(theta, gradient[free], count)
+            row = (math.prod(weights), *(_pool(*classes) if pooled else classes))
+            rows.setdefault(sum(free), []).append(row)
+    return [_Faces(*map(np.array, zip(*rows[k], strict=True))) for k in sorted(rows, reverse=True)]
+
+
+def _normalised(theta: Floats, gradient: Floats, count: Floats) -> tuple[Floats, ...]:
+    norm = math.sqrt(np.sum(count * theta**2))
+    beta = theta / norm
+    slope = (gradient - np.outer((gradient * (count * beta)).sum(axis=1), beta)).T / norm
+    total = count[:, None] * slope
+    return beta, count, total, total[:, :, None] * slope[:, None]
+
+
+def _pool(beta: Floats, count: Floats, slope: Floats, outer: Floats) -> tuple[Floats, ...]:
+    """Merge pixels into classes that keep the field's variance, skewness and metric exactly."""
+    root = np.sign(beta) * np.sqrt(np.abs(beta))
+    level = ((root - root.min()) * ((_LEVELS - 1e-6) / (np.ptp(root) or 1))).astype(np.intp)
+
+    def total(values: Floats) -> Floats:
+        columns = values.reshape(len(beta), math.prod(values.shape[1:])).T
+        sums = np.array([np.bincount(level, column, _LEVELS) for column in columns], np.float64)
+        return sums.T.reshape(_LEVELS, *values.shape[1:])
+
+    variance = total(count * beta * beta)
+    typical = total(count * beta * beta * beta) / np.maximum(variance, 1e-300)
+    return typical, variance / np.maximum(typical**2, 1e-300), total(slope), total(outer)
+
+
+class _PixelLaw(NamedTuple):
     noise: str
     mean: Floats
 
@@ -88,7 +160,7 @@ class ScoreField:
         nodes: int = 24,
         alike: bool = True,
     ) -> None:
-        self._faces = sample_faces(template, bounds, closed, nodes, alike)
+        self._faces = _sample_faces(template, bounds, closed, nodes, alike)
         self._ndim, self._alike = len(bounds), alike
 
     def tail(
@@ -128,21 +200,21 @@ class ScoreField:
             total += weights @ density * x ** (k - 1) / (2 * math.pi) ** ((k + 1) / 2)
         return float(total)
 
-    def _pixels(self, noise: str, mean: ArrayLike) -> _Pixels:
+    def _pixels(self, noise: str, mean: ArrayLike) -> _PixelLaw:
         means = np.asarray(mean, np.float64)
         limit = 1 if options.choice(noise, "noise", _NOISES) == "bernoulli" else np.inf
         if noise != "gaussian" and not np.all((means > 0) & (means < limit)):
             raise InputError(f"The mean of a {noise} pixel must lie between 0 and {limit}.")
         if means.ndim and self._alike:
             raise InputError("Pixels with different means need ScoreField(..., alike=False).")
-        return _Pixels(noise, means)
+        return _PixelLaw(noise, means)
 
 
 def _root_det(matrices: Floats) -> Floats:
     return np.sqrt(np.maximum(np.linalg.det(matrices), 1e-300))
 
 
-def _log_tilted(faces: Faces, pixels: _Pixels, x: float, sign: int) -> Floats:
+def _log_tilted(faces: _Faces, pixels: _PixelLaw, x: float, sign: int) -> Floats:
     """Return the log of each node's share of the expected peaks above x."""
     reached = pixels.highest(sign * faces.beta, faces.pixels) > x * (1 + 1e-6)
     weights, beta, count, _, outer = (part[reached] for part in faces)

@@ -10,6 +10,7 @@ from gpuscan.arrays import Floats
 HEIGHTS = np.arange(0.5, 8.1, 0.25)
 """Where a tilted formula may not be monotone. It is not evaluated below the first."""
 
+# Between tabulated heights. log p is nearly −b²/2, which a cubic follows exactly.
 _STEP = 0.25
 _AROUND = np.arange(-1.0, 3.0)
 _CUBIC = np.linalg.inv(np.vander(_AROUND))
@@ -29,6 +30,7 @@ def rising_root(gap: Callable[[Floats], tuple[Floats, Floats]], start: Floats) -
     """
     x = np.array(start, np.float64)
     low, high = np.zeros(x.shape), np.full(x.shape, np.inf)
+    # Enough to grow eightfold to any tilt in use, and then to halve down to the tolerance.
     for _ in range(200):
         with np.errstate(all="ignore"):
             value, slope = gap(x)
@@ -50,7 +52,8 @@ def tabulated(log_expected: Callable[[float], float]) -> Callable[[Floats], Floa
     @functools.cache
     def cubic(node: float) -> list[float] | None:
         values = [known(float(b)) for b in (node + _AROUND) * _STEP]
-        # Near the greatest height that the field can reach, the function plunges.
+        # Near the greatest height that the field can reach, the function plunges. A third
+        # difference within 0.05 keeps the cubic term below 0.4% of p.
         if not np.isfinite(values).all() or abs(np.diff(values, 3)[0]) > 0.05:
             return None
         return (_CUBIC @ values).tolist()

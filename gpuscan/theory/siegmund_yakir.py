@@ -16,8 +16,10 @@ from gpuscan.errors import InputError
 from gpuscan.theory.numerics import HEIGHTS, gauss_legendre, tabulated
 from gpuscan.theory.tails import Tail
 
+# The series for ν converges as (x²/16π)^k: by 16 terms to 1e-12 at x = 3.
 _ORDERS = np.arange(16)
 _SERIES = special.zeta(0.5 - _ORDERS) / special.factorial(_ORDERS) / (2 * _ORDERS + 1)
+# Up to so many sizes, the sum is taken at every height and not interpolated.
 _FEW_SIZES = 256
 
 
@@ -28,6 +30,7 @@ def overshoot(x: ArrayLike) -> Floats:
     """
     x = np.asarray(x, np.float64)
     small, nu = x < 3, np.empty(x.shape)
+    # From 3 on, the 19th term of the sum is below 1e-11.
     near, far, k = x[small], x[~small], np.arange(1, 19)
     nu[small] = np.exp(near * np.polyval(_SERIES[::-1], -(near**2) / 8) / math.sqrt(2 * math.pi))
     nu[~small] = 2 / far**2 * np.exp(-2 * special.ndtr(-np.outer(far, np.sqrt(k)) / 2) @ (1 / k))

@@ -14,9 +14,7 @@ from hypothesis import strategies as st
 import gpuscan
 from gpuscan import InputError, theory
 from gpuscan.cli import main
-from gpuscan.theory import poisson_series
-from gpuscan.theory.poisson_tilt import Kernel
-from gpuscan.theory.rabinowitz_siegmund import PoissonField
+from gpuscan.theory.rabinowitz_siegmund import PoissonField, PoissonTilt, scale_space_series
 
 NAN = math.nan
 
@@ -66,7 +64,7 @@ def test_the_gaussian_column(radius, height, expected, printed):
 
 
 def test_the_first_row_in_detail():
-    tilt = Kernel(2, 1).fixed(np.array(4.5))
+    tilt = PoissonTilt(2, 1).fixed(np.array(4.5))
     found = (tilt.theta, tilt.rate, tilt.covariance[0, 0], tilt.slope_variance)
     assert found == pytest.approx((2.594201, 6.826501, 2.804215, 1.014357), rel=1e-6)
     for volumes, expected in ([0, 0, 100 * math.pi], 0.0339983), ([0, 10 * math.pi, 0], 0.00326173):
@@ -89,7 +87,7 @@ def test_unknown_scale(volumes, log_range, rate, height, parts, p):
 
 
 def test_unknown_scale_by_the_papers_series():
-    parts = 50 * np.array(poisson_series.scale_densities(4, 10, 2))
+    parts = 50 * np.array(scale_space_series(4, 10, 2))
     assert parts == pytest.approx((0.00443888, 0.00363870), rel=1e-4)
     peaks = theory.expected_poisson_peaks([0, 50], 10, 4, 1, math.e**2, method="skewness")
     assert -math.expm1(-peaks) == pytest.approx(0.00804505, rel=1e-4)

@@ -10,7 +10,7 @@ import pytest
 from scipy import special
 
 from gpuscan import InputError, theory
-from gpuscan.theory.marks import Marks
+from gpuscan.theory.chan import Marks
 from gpuscan.theory.siegmund_yakir import _side_integral, box_positions
 from tests.windows.brute import all_boxes
 

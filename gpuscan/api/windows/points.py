@@ -17,8 +17,7 @@ from gpuscan.errors import InputError
 from gpuscan.inference.window_null import point_doubt
 from gpuscan.scales import per_axis
 from gpuscan.search.windows.point_scan import MOST_WINDOWS_ACROSS, PointScan
-from gpuscan.theory.chan import moving_sum_tail
-from gpuscan.theory.marks import Marks
+from gpuscan.theory.chan import Marks, moving_sum_tail
 
 MOST_LISTED = 1000
 MOST_SIMULATED = 1e10

@@ -14,7 +14,7 @@ from scipy import fft
 
 from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.search.windows.branch_and_bound import BestSum, Pairs, classify, search_cells
-from gpuscan.theory.marks import Marks
+from gpuscan.theory.chan import Marks
 
 # Positions are whole numbers below 2⁵¹, which leaves such a window two million steps across.
 MOST_WINDOWS_ACROSS = 1e9
