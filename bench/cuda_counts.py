@@ -12,7 +12,7 @@ import numpy as np
 
 from bench.common import print_header, print_row
 from gpuscan.backends.cuda import CudaBackend
-from gpuscan.backends.cuda.sources import kernel_sources
+from gpuscan.backends.cuda.device import kernel_sources
 from gpuscan.backends.protocol import AxisFilter
 from gpuscan.tools.bench import KINDS, make_workload
 from tests import harness

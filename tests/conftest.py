@@ -7,8 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gpuscan.backends.cuda.probe import probe
-from gpuscan.backends.selection import select_backend
+from gpuscan.backends.selection import probe, select_backend
 from tests import harness
 
 settings.register_profile(

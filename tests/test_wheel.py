@@ -32,7 +32,7 @@ def test_a_wheel_scans_and_finds_its_kernels(tmp_path, monkeypatch):
         return {path.name: path.read_bytes() for path in folder.glob("*.cu")}
 
     assert kernels(site / "gpuscan/kernels") == kernels(CHECKOUT / "kernels") != {}
-    code = "import gpuscan.backends.cuda.sources as s; assert s.kernel_sources(); print(s.__file__)"
+    code = "import gpuscan.backends.cuda.device as s; assert s.kernel_sources(); print(s.__file__)"
     assert Path(python("-c", code).strip()).is_relative_to(site)
     assert (site / "gpuscan/backends/cpu/compiled/libloops.so").exists() == bool(shutil.which("cc"))
     np.save(tmp_path / "image.npy", two_signals((40, 44)))

@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices
-from gpuscan.backends.boxes import BoxSearch
+from gpuscan.backends.box_search import BoxSearch
 
 Field = Any
 Operation = Literal["multiply", "subtract", "over_root"]
@@ -23,6 +23,7 @@ Operation = Literal["multiply", "subtract", "over_root"]
 # A power-of-two step makes ``floor(value * step)`` exact, so both back ends bin alike.
 EULER_STEPS_PER_UNIT = 16
 EULER_THRESHOLDS = np.arange(-127, 128) / EULER_STEPS_PER_UNIT
+# In standard deviations. The shift of a normal score is a correction, and diverges for rare counts.
 LARGEST_SHIFT = 0.5
 
 

@@ -27,7 +27,7 @@ def _span(values: Floats) -> float:
     """Return the greatest step of which all values are multiples, or 0 if there is none."""
     top = float(np.abs(values).max())
     span, rest = top, np.abs(values)
-    # Euclid's algorithm. Below this step χ is θ to within θ · top / 20,000, as for no lattice.
+    # Euclid's algorithm. A finer step would change χ by a share below θ · top / 20,000.
     while span > 1e-4 * top:
         rest = np.abs(values - span * np.rint(values / span))
         if rest.max() < 1e-6 * span:
@@ -122,7 +122,7 @@ def _cell_share(law: Marks, theta: float, rng: np.random.Generator) -> float:
     Y is constant between Poisson lines, and steps by a mark across each.
     """
     m = float(law.moment(theta))
-    # The denominator is the rate at which E exp(θY/2) falls with the lines crossed.
+    # The denominator is the rate at which E exp(θY/2) falls with distance.
     reach = 2.5 / (1 + m - 2 * float(law.moment(theta / 2)))
     n = 2 + rng.poisson(2 * math.pi * reach * (1 + m))
     angle, offset = rng.uniform(-math.pi / 2, math.pi / 2, n), rng.uniform(-reach, reach, n)

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gpuscan.backends.cuda import CudaBackend
-from gpuscan.backends.cuda.meter import MeteredDevice
+from gpuscan.backends.cuda.device import MeteredDevice
 from gpuscan.backends.protocol import AxisFilter, Backend, Field
 
 STAGES = ("upload", "smoothing", "arithmetic", "maxima", "sampling", "euler")

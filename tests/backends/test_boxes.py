@@ -8,10 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpuscan.backends.boxes import BoxSearch
-from gpuscan.backends.cpu import CpuBackend
-from gpuscan.backends.cpu import boxes as cpu_boxes
-from gpuscan.backends.cuda import boxes as cuda_boxes
+from gpuscan.backends.box_search import BoxSearch
+from gpuscan.backends.cpu import CpuBackend, summed_area
 from tests.windows.brute import all_boxes, box_stat, strength
 
 KINDS = ["gaussian", "channels", "poisson", "varying", "bernoulli"]
@@ -58,8 +56,8 @@ def test_best_boxes(backend, kind, seed):
     for floor in (0, 1.5, math.inf):
         # Tiny tiles and launches put seams everywhere.
         with (
-            mock.patch.object(cpu_boxes, "_TILE_VOXELS", 12),
-            mock.patch.object(cuda_boxes, "_BOXES_PER_LAUNCH", 400),
+            mock.patch.object(summed_area, "_TILE_VOXELS", 12),
+            mock.patch("gpuscan.backends.cuda._BOXES_PER_LAUNCH", 400),
         ):
             scores, sizes = backend.best_boxes(excess, search, floor)
         sure = expected >= floor

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gpuscan.backends.cuda import CudaBackend
+from gpuscan.backends.cuda.device import kernel_sources
 from gpuscan.backends.cuda.selftest import SelfTestError, self_test
-from gpuscan.backends.cuda.sources import kernel_sources
 from tests.harness import ORDERS, KernelFault
 
 WRONG = (SelfTestError, "differs")

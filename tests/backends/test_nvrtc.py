@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gpuscan.backends.cuda.sources import kernel_sources
+from gpuscan.backends.cuda.device import kernel_sources
 from tests.harness.nvrtc import ARCHITECTURES, compile_for
 from tests.harness.stand_in import DeviceArray, Event, RawKernel, StandIn
 

@@ -6,7 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from gpuscan.backends.cuda import CudaBackend, probe
+from gpuscan.backends import selection
+from gpuscan.backends.cuda import CudaBackend
 from gpuscan.backends.selection import describe_backends, select_backend
 from gpuscan.errors import InputError
 from tests import harness
@@ -97,7 +98,7 @@ def test_without_cupy():
 def test_with_a_broken_cupy(tmp_path, monkeypatch):
     (tmp_path / "cupy.py").write_text("import cupy_missing_part")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(probe, "_has_driver", lambda: True)
+    monkeypatch.setattr(selection, "_has_driver", lambda: True)
     with harness.replaced_cupy(None):
         del sys.modules["cupy"]
         assert_unusable("does not load.*cupy_missing_part.*Uninstall", warns=False)
@@ -106,7 +107,7 @@ def test_with_a_broken_cupy(tmp_path, monkeypatch):
 def test_with_no_driver_cupy_is_not_even_imported(tmp_path, monkeypatch):
     (tmp_path / "cupy.py").write_text("")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(probe, "_has_driver", lambda: False)
+    monkeypatch.setattr(selection, "_has_driver", lambda: False)
     with harness.replaced_cupy(None):
         del sys.modules["cupy"]
         assert_unusable("No NVIDIA driver", warns=False)
@@ -114,7 +115,7 @@ def test_with_no_driver_cupy_is_not_even_imported(tmp_path, monkeypatch):
 
 
 def test_the_quick_look_for_a_driver_agrees_with_cuda(cupy):
-    assert probe._has_driver() == (cupy.cuda.runtime.driverGetVersion() > 0)
+    assert selection._has_driver() == (cupy.cuda.runtime.driverGetVersion() > 0)
 
 
 def test_a_gpu_that_computes_wrongly_is_not_used(gpu):

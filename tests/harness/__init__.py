@@ -4,7 +4,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
-from gpuscan.backends.cuda import probe
+from gpuscan.backends import selection
 from tests.harness.build import why_unavailable
 from tests.harness.kernel import ORDERS, KernelFault
 from tests.harness.stand_in import StandIn
@@ -18,7 +18,7 @@ def replaced_cupy(module):
     before = {name: sys.modules[name] for name in ("cupy",) if name in sys.modules}
     sys.modules["cupy"] = module
     try:
-        with mock.patch.object(probe, "_probes", {}):
+        with mock.patch.object(selection, "_probes", {}):
             yield
     finally:
         sys.modules.pop("cupy", None)
@@ -35,5 +35,5 @@ def cuda_on_host(order="forward", *, self_test=False, traffic=False):
     with ExitStack() as stack:
         stack.enter_context(replaced_cupy(stand_in.module))
         if not self_test:
-            stack.enter_context(mock.patch.object(probe, "self_test", lambda backend: None))
+            stack.enter_context(mock.patch.object(selection, "self_test", lambda backend: None))
         yield stand_in

@@ -10,7 +10,7 @@ from gpuscan.api.result import Result
 from gpuscan.api.windows.pixels import Pixels, read_pixels
 from gpuscan.api.windows.request import SIGN, Request
 from gpuscan.arrays import Array, Floats
-from gpuscan.backends.boxes import BoxSearch
+from gpuscan.backends.box_search import BoxSearch
 from gpuscan.backends.protocol import Backend
 from gpuscan.errors import InputError
 from gpuscan.inference.null import Null

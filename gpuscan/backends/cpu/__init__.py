@@ -7,17 +7,24 @@ from typing import TypeVar
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices
-from gpuscan.backends.boxes import BoxSearch
-from gpuscan.backends.cpu import boxes, compiled, euler, products, remap, smoothing, stencil
-from gpuscan.backends.cpu.compiled import maxima as compiled_maxima
-from gpuscan.backends.cpu.compiled import smoothing as compiled_smoothing
+from gpuscan.backends.box_search import BoxSearch
+from gpuscan.backends.cpu import compiled, euler, smoothing, stencil, summed_area
 from gpuscan.backends.cpu.threads import available_cores, run_tasks, spans
-from gpuscan.backends.protocol import AxisFilter, Derivatives, Factor, Operation, Remapping
+from gpuscan.backends.protocol import (
+    LARGEST_SHIFT,
+    AxisFilter,
+    Derivatives,
+    Factor,
+    Operation,
+    Remapping,
+)
 
-Outcome = TypeVar("Outcome")
+_Value = TypeVar("_Value")
 _Chunk = tuple[slice, slice]
 _Range = tuple[_Chunk, Floats, Floats]
-_CHUNK_VOXELS = 1 << 18
+# Pieces of work that stay in a core's cache.
+_CHUNK_VOXELS, _REMAP_VOXELS = 1 << 18, 1 << 16
+_PRODUCT_VOXELS, _PRODUCT_DRAWS = 2048, 96
 
 
 def _rows(field: Floats) -> Floats:
@@ -31,6 +38,18 @@ def _chunks(field: Floats) -> list[_Chunk]:
     return [(chosen, part) for chosen in together for part in spans(size, _CHUNK_VOXELS)]
 
 
+def _remapped(x: Floats, g: Floats, table: Remapping) -> Floats:
+    place = np.arcsinh(x * g)
+    place -= np.float32(table.start)
+    place *= np.float32(1 / table.step)
+    np.fmin(np.fmax(place, 0, out=place), len(table.rows) - 1, out=place)
+    below = np.floor(place)
+    place -= below
+    slope, slope_rise, shift, shift_rise = np.moveaxis(table.rows.take(below.astype(int), 0), -1, 0)
+    shift = np.clip(g * (shift + place * shift_rise), -LARGEST_SHIFT, LARGEST_SHIFT)
+    return x * (slope + place * slope_rise) + shift
+
+
 class CpuBackend:
     name = "cpu"
 
@@ -39,7 +58,7 @@ class CpuBackend:
         self._ranges: tuple[weakref.ref[Floats], list[_Range]] | None = None
         """Of the latest field whose extremes were found; they tell where its maxima cannot be."""
 
-    def _by_chunk(self, field: Floats, work: Callable[[_Chunk], Outcome]) -> list[Outcome]:
+    def _by_chunk(self, field: Floats, work: Callable[[_Chunk], _Value]) -> list[_Value]:
         return run_tasks(work, _chunks(field), self.threads, blas=False)
 
     def upload(self, array: Array) -> Floats:
@@ -51,7 +70,7 @@ class CpuBackend:
     def smooth(
         self, source: Floats, filters: Sequence[AxisFilter], gain: Floats | None = None
     ) -> Floats:
-        method = compiled_smoothing if compiled_smoothing.suits(source.shape) else smoothing
+        method = compiled if compiled.suits_smoothing(source.shape) else smoothing
         return method.smooth(source, filters, gain, self.threads)
 
     def combine(self, operation: Operation, left: Floats, right: Floats) -> Floats:
@@ -83,7 +102,30 @@ class CpuBackend:
         self, field: Floats, factor: Factor, cap: Floats | None, table: Remapping, least: float
     ) -> None:
         self._ranges = None
-        remap.remap(field, factor, cap, table, least, self.threads)
+        length = field.shape[-1]
+        lines = field.reshape(len(field), -1, length)
+        rows, columns = factor.rows.astype(np.float32), factor.columns.astype(np.float32)
+
+        def work(task: tuple[int, slice]) -> None:
+            x, part = lines[task], task[1]
+            g = rows[part, None] * columns
+            if factor.field is not None:
+                g *= factor.field.reshape(-1, length)[part]
+            if cap is not None:
+                np.fmin(g, cap.reshape(-1, length)[part], out=g, where=x < 0)
+            if least == -np.inf:
+                x[...] = _remapped(x, g, table)
+            else:
+                chosen = np.flatnonzero(x >= np.float32(least))
+                x.put(chosen, _remapped(x.take(chosen), g.take(chosen), table))
+
+        parts = spans(len(rows), max(1, _REMAP_VOXELS // length))
+        run_tasks(
+            work,
+            [(item, part) for item in range(len(field)) for part in parts],
+            self.threads,
+            blas=False,
+        )
 
     def trim(self, field: Floats, margins: Sequence[int]) -> Floats:
         kept = (slice(m, n - m) for m, n in zip(margins, field.shape[1:], strict=True))
@@ -114,7 +156,7 @@ class CpuBackend:
             chunks = [chunk for chunk, top in tops if np.any(top >= floors[chunk[0]])]
         size = field[0].size
         parts = [slice(i.start * size + v.start, (i.stop - 1) * size + v.stop) for i, v in chunks]
-        finder = stencil.finder if compiled.library() is None else compiled_maxima.finder
+        finder = (stencil if compiled.library() is None else compiled).maxima_finder
         found = run_tasks(finder(window, centre, sign, floors), parts, self.threads, blas=False)
         return np.concatenate([np.empty(0, np.int64), *found])
 
@@ -139,10 +181,54 @@ class CpuBackend:
         self._by_chunk(field, work)
 
     def item_sum(self, field: Floats, weights: Floats, squared: bool = False) -> Floats:
-        return products.item_sum(field, weights, squared, self.threads)
+        used = np.flatnonzero(weights)
+        rows = _rows(field)
+        chosen = slice(used[0], used[-1] + 1) if used[-1] - used[0] < len(used) else used
+        factors = weights[chosen].astype(np.float32)
+        result = np.empty(rows.shape[1], np.float32)
+
+        def work(part: slice) -> None:
+            block = rows[chosen, part]
+            np.matmul(factors, np.square(block) if squared else block, out=result[part])
+
+        run_tasks(
+            work, spans(len(result), max(_PRODUCT_VOXELS, (1 << 17) // len(used))), self.threads
+        )
+        return result.reshape(1, *field.shape[1:])
 
     def projection_extremes(self, weights: Floats, field: Floats, norms: Floats | None) -> Floats:
-        return products.projection_extremes(weights, field, norms, self.threads)
+        rows = _rows(field)
+        directions = np.ascontiguousarray(weights.swapaxes(0, 1), np.float32)
+        usable = np.flatnonzero(~np.isnan(rows[0]) if norms is None else norms.reshape(-1) > 0)
+
+        def work(part: slice) -> Floats:
+            extremes = np.full((len(weights), 2), np.nan, np.float32)
+            for piece in spans(part.stop - part.start, _PRODUCT_VOXELS):
+                voxels = usable[part][piece]
+                block = rows.take(voxels, axis=1)
+                if norms is not None:
+                    block /= np.sqrt(norms.reshape(-1)[voxels])
+                for draws in spans(len(weights), _PRODUCT_DRAWS):
+                    values = directions[0, draws] @ block
+                    if norms is not None and len(directions) > 1:
+                        left = np.ones_like(values)
+                        for direction in directions[1:]:
+                            left -= np.square(direction[draws] @ block)
+                        left[left <= 0] = np.nan
+                        values /= np.sqrt(left, out=left)
+                    np.fmin(
+                        extremes[draws, 0], np.fmin.reduce(values, axis=1), out=extremes[draws, 0]
+                    )
+                    np.fmax(
+                        extremes[draws, 1], np.fmax.reduce(values, axis=1), out=extremes[draws, 1]
+                    )
+            return extremes
+
+        empty = np.full((len(weights), 2), np.nan, np.float32)
+        parts = np.array(
+            [empty, *run_tasks(work, spans(len(usable), 4 * _PRODUCT_VOXELS), self.threads)]
+        )
+        return np.column_stack([np.fmin.reduce(parts[..., 0]), np.fmax.reduce(parts[..., 1])])
 
     def best_boxes(self, excess: Floats, search: BoxSearch, floor: float) -> tuple[Floats, Indices]:
-        return boxes.best_boxes(excess, search, floor, self.threads)
+        return summed_area.best_boxes(excess, search, floor, self.threads)

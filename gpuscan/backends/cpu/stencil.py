@@ -41,7 +41,7 @@ def _neighbour_offsets(axes: int) -> Indices:
     return np.array(sorted(offsets, key=lambda o: (np.abs(o).sum(), np.abs(o).tolist())))
 
 
-def finder(
+def maxima_finder(
     window: Sequence[Floats], centre: int, sign: int, floors: Floats
 ) -> Callable[[slice], Indices]:
     """Return a function that lists the maxima in a span of flat indices."""

@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
+_Task = TypeVar("_Task")
+_Value = TypeVar("_Value")
 
 
 def available_cores() -> int:
@@ -66,8 +66,8 @@ def _pool(process: int, size: int) -> ThreadPoolExecutor:
 
 
 def run_tasks(
-    work: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int, blas: bool = True
-) -> list[Outcome]:
+    work: Callable[[_Task], _Value], tasks: Sequence[_Task], threads: int, blas: bool = True
+) -> list[_Value]:
     """Return ``[work(task) for task in tasks]``, computed on up to `threads` threads.
 
     `blas` says whether the work calls BLAS.

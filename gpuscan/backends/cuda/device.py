@@ -1,32 +1,80 @@
-"""One GPU's memory and launches. All work on the device goes through `Device`."""
+"""One GPU's kernels, memory and launches. All work on the device goes through `Device`."""
 
+import functools
 import operator
+import re
 import threading
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from gpuscan.arrays import Array
-from gpuscan.backends.cuda.sources import Parameter, kernel_sources
 
 DeviceArray = Any
-
 # As in kernels/common.cu.
 THREADS = 256
 CHUNK = 8 * THREADS
-
 SHARED_BYTES = 48 * 1024
 """The shared memory that every GPU gives a block without an opt-in."""
 COMPILE_OPTIONS = ("--std=c++17",)
-
 _CONSTANT_BYTES = 16 << 20
 _LARGEST_STAGED_BYTES = 32 << 20
 _ALLOCATION_BYTES = 512  # the least that CuPy's pool hands out
 _OUT_OF_MEMORY = 2  # the status, in both the runtime and the driver
+
+
+_DTYPES = {
+    "float": np.float32,
+    "double": np.float64,
+    "unsigned char": np.uint8,
+    "int": np.int32,
+    "unsigned": np.uint32,
+    "long long": np.int64,
+    "unsigned long long": np.uint64,
+}
+_DECLARATION = re.compile(
+    r'extern "C" __global__ void\s+(?:__launch_bounds__\([^)]*\)\s+)?(\w+)\(([^)]*)\)'
+)
+
+
+class KernelParameter(NamedTuple):
+    name: str
+    dtype: np.dtype[Any]
+    pointer: bool
+
+
+class KernelSource(NamedTuple):
+    file: str
+    code: str
+    """The whole file, after ``common.cu``."""
+    parameters: tuple[KernelParameter, ...]
+
+
+def _parameter(declaration: str) -> KernelParameter:
+    words = declaration.replace("*", " ").split()
+    *kind, name = (word for word in words if word not in ("const", "__restrict__"))
+    return KernelParameter(name, np.dtype(_DTYPES[" ".join(kind)]), "*" in declaration)
+
+
+@functools.cache
+def kernel_sources() -> dict[str, KernelSource]:
+    """Return every kernel by name, from the installed package or else from the checkout."""
+    package = Path(__file__).resolve().parents[2]
+    folder = package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+    common = (folder / "common.cu").read_text(encoding="utf-8")
+    kernels = {}
+    for path in sorted(folder.glob("*.cu")):
+        text = path.read_text(encoding="utf-8")
+        code = f'{common}\n#line 1 "{path.name}"\n{text}'
+        for name, declared in _DECLARATION.findall(text):
+            parameters = tuple(map(_parameter, declared.split(",")))
+            kernels[name] = KernelSource(path.name, code, parameters)
+    return kernels
 
 
 def ceil_div(count: int, size: int) -> int:
@@ -141,7 +189,7 @@ class Device:
             with self._current():
                 kernel((blocks,), (THREADS,), checked, shared_mem=shared_bytes)
 
-    def _checked(self, kernel: str, parameter: Parameter, argument: Any) -> Any:
+    def _checked(self, kernel: str, parameter: KernelParameter, argument: Any) -> Any:
         name, dtype, pointer = parameter
         if not pointer:
             # From a Python int, NumPy refuses a value that does not fit.
@@ -153,3 +201,53 @@ class Device:
         ):
             return argument
         raise TypeError(f"{kernel}: {name} must be a C-contiguous device array of {dtype}.")
+
+
+class MeteredDevice(Device):
+    """A GPU that keeps count of what it is asked to do, and has a clock."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: Counter[str] = Counter()
+        self.peak_bytes = 0
+        """The most memory in use at once, beyond what was in use when this was made."""
+        self._held_before = self._held()
+
+    def _held(self) -> int:
+        with self._current():
+            return self._cupy.get_default_memory_pool().used_bytes()
+
+    def _allocated(self, make: Callable[..., DeviceArray], *arguments: Any) -> DeviceArray:
+        array = super()._allocated(make, *arguments)
+        self.peak_bytes = max(self.peak_bytes, self._held() - self._held_before)
+        return array
+
+    def upload(self, array: ArrayLike, dtype: DTypeLike = np.float32) -> DeviceArray:
+        sent = super().upload(array, dtype)
+        self.counts.update(uploads=1, upload_bytes=sent.nbytes)
+        return sent
+
+    def download(self, array: DeviceArray) -> Array:
+        self.counts.update(downloads=1, download_bytes=array.nbytes)
+        return super().download(array)
+
+    def launch(self, name: str, blocks: int, *arguments: Any, shared_bytes: int = 0) -> None:
+        self.counts.update(launches=int(blocks > 0))
+        super().launch(name, blocks, *arguments, shared_bytes=shared_bytes)
+
+    def copy(self, array: DeviceArray) -> DeviceArray:
+        """Copy with CUDA's own routine, whose speed is the yardstick for the kernels."""
+        with self._current():
+            return array.copy()
+
+    def mark(self) -> Any:
+        """Return an event, which takes the time when the work queued before it is done."""
+        with self._current():
+            event = self._cupy.cuda.Event()
+            event.record()
+        return event
+
+    def seconds(self, start: Any, end: Any) -> float:
+        """Return the time between two marks. `synchronize` must have been called since."""
+        with self._current():
+            return self._cupy.cuda.get_elapsed_time(start, end) / 1000

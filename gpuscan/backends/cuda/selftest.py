@@ -6,22 +6,23 @@ from typing import get_args
 import numpy as np
 
 from gpuscan.arrays import Array, Floats
-from gpuscan.backends.boxes import LAWS, BoxSearch
+from gpuscan.backends.box_search import LAWS, BoxSearch
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.protocol import AxisFilter, Backend, Factor, Operation, Remapping
 
 _SHAPES = ((1, 19, 33, 35), (2, 150, 9), (2, 1901))
+# About a hundred float32 roundings: sums in another order pass, and a wrong index does not.
 _ROUNDING = 1e-5
 
 # What was computed, the outcome, and the error allowed as a share of its largest value.
-_Outcome = tuple[str, Array, float]
+_Comparison = tuple[str, Array, float]
 
 
 class SelfTestError(RuntimeError):
     """An operation's result differs from the CPU's."""
 
 
-def _smoothing(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
+def _smoothing(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     source, gain = backend.upload(np.nan_to_num(layers[0])), backend.upload(layers[1, :1])
     # The wide filter takes narrow tiles on the axis of 150. Uneven taps show a mirrored index.
     for radius in (4, 140) if layers.ndim == 4 else (4,):
@@ -35,7 +36,7 @@ def _smoothing(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
         yield "smooth", backend.download(backend.smooth(column, filters)), _ROUNDING
 
 
-def _arithmetic(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
+def _arithmetic(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     first, second, third = (backend.upload(layer.copy()) for layer in layers)
     yield "upload", backend.download(backend.upload(layers[0] > 0)), 0
     for operation in get_args(Operation):
@@ -54,7 +55,7 @@ def _arithmetic(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
     yield "remap", backend.download(third), _ROUNDING
 
 
-def _search(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
+def _search(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     window = [backend.upload(layer) for layer in layers]
     points = np.arange(0, layers[0].size, 97)
     floors = np.full(layers.shape[1], -1.0)
@@ -68,7 +69,7 @@ def _search(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
         yield "derivatives", part, _ROUNDING
 
 
-def _products(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
+def _products(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     field = backend.upload(layers[:, 0, :4])
     norms = backend.item_sum(field, np.arange(1.0, 4.0), squared=True)
     yield "item_sum", backend.download(norms), _ROUNDING
@@ -76,7 +77,7 @@ def _products(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
     yield "projection_extremes", backend.projection_extremes(weights, field, norms), _ROUNDING
 
 
-def _boxes(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
+def _boxes(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     part = layers[:2, :, *[slice(7)] * (layers.ndim - 2)]
     gaps, ones = np.isnan(part[0, 0]), (part[:, :1] > 0.5) * 1.0
     sides = (1,) * gaps.ndim, (3,) * gaps.ndim
@@ -88,7 +89,7 @@ def _boxes(backend: Backend, layers: Floats) -> Iterator[_Outcome]:
         yield "best_boxes", np.abs(backend.best_boxes(excess, search, 0)[0]), _ROUNDING
 
 
-def _outcomes(backend: Backend) -> Iterator[_Outcome]:
+def _outcomes(backend: Backend) -> Iterator[_Comparison]:
     rng = np.random.default_rng(0)
     for shape in _SHAPES:
         # Rounding makes ties.

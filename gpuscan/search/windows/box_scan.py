@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuscan.arrays import Floats, Indices
-from gpuscan.backends.boxes import BoxSearch
+from gpuscan.backends.box_search import BoxSearch
 from gpuscan.backends.protocol import Backend
 
 

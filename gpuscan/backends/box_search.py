@@ -46,6 +46,7 @@ class BoxSearch(NamedTuple):
         """Return the cells of a box's contingency table: each one's expectation and sign."""
         cells = [(expected, 1)]
         if self.total < math.inf:
+            # The floor keeps the score of a box that fills the region finite.
             cells.append((np.maximum(self.total - expected, 1e-9 * self.total), -1))
         return cells + [(mean * self.odds, -sign) for mean, sign in cells if self.odds]
 

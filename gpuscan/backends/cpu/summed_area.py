@@ -10,12 +10,59 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuscan.arrays import Floats, Indices, Mask
-from gpuscan.backends.boxes import BoxSearch, padded
-from gpuscan.backends.cpu.box_screen import Screen
+from gpuscan.arrays import Array, Floats, Indices, Mask
+from gpuscan.backends.box_search import BoxSearch, padded
 from gpuscan.backends.cpu.threads import run_tasks, spans
 
+# The difference of two such numbers still fits in 16 bits.
+_LEVELS = 16_000
+# Each of a box's two running sums is cut by less than one level.
+_SLACK = 2
 _TILE_VOXELS = 1 << 17
+
+
+class _RoundedSums:
+    """Safe bounds on boxes, from (items, channels, rows, ...) running sums rounded to 16 bits."""
+
+    def __init__(self, running: Floats, sign: int) -> None:
+        items, channels, rows = running.shape[:3]
+        flat = running.reshape(items, channels, -1)
+        top = np.maximum(flat.max(axis=(1, 2)), -flat.min(axis=(1, 2)))
+        self._sign, self._width = sign, flat.shape[2] // rows
+        self._step = np.maximum(top / _LEVELS, 1e-30)
+        self._rough = np.empty(flat.shape, np.int16 if channels == 1 else np.float32)
+        np.multiply(flat, 1 / self._step[:, None, None], out=self._rough, casting="unsafe")
+        self._room = np.empty_like(self._rough)
+
+    def _sums(self, start: int, stop: int, height: int) -> Array:
+        """Return (items, boxes) rounded sums, or their lengths over several channels."""
+        start, stop, lag = start * self._width, stop * self._width, height * self._width
+        rough, sums = self._rough, self._room[..., : stop - start]
+        np.subtract(rough[..., start + lag : stop + lag], rough[..., start:stop], out=sums)
+        return sums[:, 0] if sums.shape[1] == 1 else np.sqrt(np.einsum("icn,icn->in", sums, sums))
+
+    def extremes(self, spans: Indices, heights: range) -> Floats:
+        """Return (2, heights, items): values above the greatest sum and below the least.
+
+        `spans` holds each height's range of first rows. A side not searched is left near 0.
+        """
+        reach = np.zeros((2, len(heights), len(self._step)))
+        for row, (start, stop) in enumerate(spans.tolist()):
+            if stop > start:
+                sums = self._sums(start, stop, heights[row])
+                if self._sign >= 0:
+                    reach[0, row] = np.maximum.reduce(sums, axis=1)
+                if self._sign <= 0:
+                    reach[1, row] = np.minimum.reduce(sums, axis=1)
+        return np.stack([reach[0].clip(min=0) + _SLACK, reach[1].clip(max=0) - _SLACK]) * self._step
+
+    def narrowed(self, starts: slice, height: int, least: float) -> slice:
+        """Return the range of a lone item's first rows outside which no sum reaches `least`."""
+        sums = self._sums(starts.start, starts.stop, height)[0]
+        strength = sums * self._sign if self._sign else np.abs(sums)
+        reaching = np.flatnonzero(strength >= int(min(least / self._step[0], 2 * _LEVELS)) - _SLACK)
+        first, last = reaching[[0, -1]] // self._width if len(reaching) else (0, -1)
+        return slice(starts.start + first, starts.start + last + 1)
 
 
 def _summed_area(images: Floats | Mask, ndim: int) -> Floats:
@@ -43,7 +90,7 @@ def _moved(part: slice, step: int) -> slice:
     return slice(part.start + step, part.stop + step)
 
 
-class _Scan:
+class _BestBoxes:
     def __init__(self, excess: Floats, search: BoxSearch, floor: float) -> None:
         self.search, self.floor, self.shape = search, floor, excess.shape[2:]
         ndim, mean = len(self.shape), np.asarray(search.mean)
@@ -73,7 +120,7 @@ class _Strips:
     """One tile's tables, differenced for fixed sides along every axis but the first."""
 
     def __init__(
-        self, scan: _Scan, tile: tuple[slice, ...], sides: Sequence[int], number: int
+        self, scan: _BestBoxes, tile: tuple[slice, ...], sides: Sequence[int], number: int
     ) -> None:
         self._scan, self._items, self._sides, self._number = scan, tile[0], sides, number
         self._heights = range(scan.search.low[0], scan.search.high[0] + 1)
@@ -88,7 +135,7 @@ class _Strips:
         """For each height, the range of rows at which boxes start."""
         self._means = None if scan.means is None else self._differenced(scan.means)
         self._gaps: Floats | None = None
-        self._screen: Screen | None = None
+        self._screen: _RoundedSums | None = None
 
     def _differenced(self, tables: Floats) -> Floats:
         reached = [
@@ -106,7 +153,7 @@ class _Strips:
         fits = (self._spans[:, 1] > self._spans[:, 0])[:, None]
         if self._means is not None:
             return np.where(fits, np.full(len(self.sums), np.inf), -1)
-        self._screen = Screen(self.sums, search.sign)
+        self._screen = _RoundedSums(self.sums, search.sign)
         reach = self._screen.extremes(self._spans, self._heights)
         expected = np.array(self._heights)[:, None] * math.prod(self._sides) * search.mean
         return np.where(fits, np.abs(search.score(reach, expected)).max(axis=0) * (1 + 1e-6), -1)
@@ -160,6 +207,6 @@ class _Strips:
 def best_boxes(
     excess: Floats, search: BoxSearch, floor: float, threads: int
 ) -> tuple[Floats, Indices]:
-    scan = _Scan(excess, search, floor)
+    scan = _BestBoxes(excess, search, floor)
     run_tasks(scan.tile, _tiles(len(excess), scan.shape, search.high[0]), threads)
     return scan.scores, scan.sizes
