@@ -12,7 +12,7 @@ import tifffile
 
 from bench.common import print_header, print_row
 from gpuscan import InputError
-from gpuscan.io.images import open_stack, read_image
+from gpuscan.io.stack import open_stack, read_image
 
 FRAME = np.random.default_rng(0).integers(0, 999, (64, 64), dtype=np.uint16)
 

@@ -55,7 +55,7 @@ class Result(Record):
 
     def to_nibabel(self, name: str = "stat_max") -> Any:
         """Return one of `maps` as a NIfTI image with the input's affine, as nilearn takes it."""
-        from gpuscan.io.medical import to_nibabel
+        from gpuscan.io.result_files import to_nibabel
 
         if name not in self.maps:
             raise InputError(

@@ -6,7 +6,7 @@ from typing import Any
 from gpuscan.api.inputs.output import Output
 from gpuscan.api.result import Result
 from gpuscan.api.scanner import Scanner
-from gpuscan.io.scratch import releasing
+from gpuscan.io.memory import releasing
 
 
 class _SingleUse(Scanner):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from gpuscan import options as checks
 from gpuscan.api.inputs.masking import MaskOption
-from gpuscan.api.inputs.settings import Settings, refuse_unknown
+from gpuscan.api.inputs.settings import Settings, refuse_unknown, take_pick
 from gpuscan.api.recipes.choice import recipe_for
 from gpuscan.api.recipes.plan import Prepared
 from gpuscan.api.recipes.steps import Context
@@ -14,10 +14,8 @@ from gpuscan.api.runner import Runner
 from gpuscan.api.tiling.layout import voxels_within
 from gpuscan.backends.selection import select_backend
 from gpuscan.image import Image
-from gpuscan.io.images import only_frame, open_stack, read_image
-from gpuscan.io.limits import memory_bytes
-from gpuscan.io.pick import Pick
-from gpuscan.io.stack import Stack
+from gpuscan.io.memory import memory_bytes
+from gpuscan.io.stack import Stack, only_frame, open_stack, read_image
 from gpuscan.result.record import plain
 
 if TYPE_CHECKING:
@@ -54,7 +52,7 @@ class Scanner:
     def __init__(self, mask: Any = None, **options: Any) -> None:
         self._settings = settings = Settings.take(options)
         checks.choice(settings.inference, "--inference", (None, "ec", "simulation"))
-        self._pick = Pick.take(options)
+        self._pick = take_pick(options)
         self._mask = MaskOption(mask, settings.spacing)
         selection = select_backend(settings.backend, settings.threads)
         self._runner = Runner("scan", settings, selection)

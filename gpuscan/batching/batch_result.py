@@ -16,7 +16,7 @@ from gpuscan.api.result import Result
 from gpuscan.arrays import Array
 from gpuscan.batching.output_folder import INDEX, holds_batch
 from gpuscan.errors import InputError
-from gpuscan.io.tsv import write_tsv
+from gpuscan.io.result_files import write_tsv
 from gpuscan.result.folder import read_record
 from gpuscan.result.record import plain
 

@@ -10,8 +10,9 @@ from typing import Any
 from gpuscan.batching.output_folder import holds_batch, holds_our_images
 from gpuscan.errors import InputError
 from gpuscan.io.formats import format_of, split_part
-from gpuscan.io.quiet import reading
+from gpuscan.io.formats.dicom import by_series
 from gpuscan.io.series import expand, natural_order, one_of_each_pair
+from gpuscan.quiet import reading
 
 _LISTS = (".txt", ".lst", ".list")
 
@@ -165,16 +166,10 @@ def _listed(path: Path) -> list[str]:
 
 def _dicom_series(folder: Path, files: list[Path]) -> list[str]:
     """Return the names by which the DICOM reader knows the series in `files`."""
-    from gpuscan.io.formats.dicom import _belongs
-    from gpuscan.io.formats.dicom_planes import Plane, planes_in
+    from gpuscan.io.formats.dicom import planes_in
 
-    firsts: dict[str, Plane] = {}
     try:
-        for plane in (plane for file in sorted(files) for plane in planes_in(file)):
-            label, repeat = f"[{plane.series[1]}]", 1
-            while label in firsts and not _belongs(plane, firsts[label]):
-                label = f"[{plane.series[1]}.{(repeat := repeat + 1)}]"
-            firsts.setdefault(label, plane)
+        labels = by_series(plane for file in sorted(files) for plane in planes_in(file))
     except InputError:
         return [str(folder)]  # Reading it fails in turn, and is recorded.
-    return [str(folder)] if len(firsts) == 1 else [f"{folder}{label}" for label in firsts]
+    return [str(folder)] if len(labels) == 1 else [f"{folder}{label}" for label in labels]

@@ -23,10 +23,9 @@ from gpuscan.batching.discovery import BatchInput
 from gpuscan.batching.journal import Entry, Journal
 from gpuscan.errors import InputError
 from gpuscan.image import Grid
-from gpuscan.io.fields import write_fields
 from gpuscan.io.formats import split_part
-from gpuscan.io.maps import write_map
-from gpuscan.io.scratch import releasing, scratch_array
+from gpuscan.io.memory import releasing, scratch_array
+from gpuscan.io.result_files import write_fields, write_map
 from gpuscan.result.record import MAPS, Record
 
 _FIELDS = "fields.h5"

@@ -17,9 +17,8 @@ from gpuscan.api.scanner import Scanner
 from gpuscan.batching.discovery import name_and_path
 from gpuscan.errors import InputError
 from gpuscan.image import Image
-from gpuscan.io.images import open_stack, read_image
 from gpuscan.io.series import expand, read_series
-from gpuscan.io.stack import Stack
+from gpuscan.io.stack import Stack, open_stack, read_image
 from gpuscan.options import choice
 
 _IMAGE_OPTIONS = {"mask": "mask", "background": "background", "exposure": "exposure map"}
@@ -141,7 +140,7 @@ def read_header(source: Any, scanner: Scanner, volumes: bool) -> InputHeader:
         with suppress(InputError), open_stack(source, spacing, pick=pick) as stack:
             return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape)
     with open_stack(source, spacing, pick=pick, leading="frames") as stack:
-        guess = stack._layout.guess if stack.frames > 1 else None
+        guess = stack.guess if stack.frames > 1 else None
         return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape, guess)
 
 

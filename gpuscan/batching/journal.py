@@ -26,10 +26,8 @@ from gpuscan.batching.discovery import BatchInput
 from gpuscan.batching.job import InputHeader, ItemOutcome, Job, is_image
 from gpuscan.batching.output_folder import OutputFolder
 from gpuscan.errors import InputError
-from gpuscan.io.formats import split_part
-from gpuscan.io.formats.common import partner
-from gpuscan.io.images import read_image
-from gpuscan.io.stack import Stack
+from gpuscan.io.formats import partner, split_part
+from gpuscan.io.stack import Stack, read_image
 from gpuscan.options import number_list
 from gpuscan.result.record import plain
 
@@ -161,7 +159,7 @@ def array_fingerprint(stack: Stack, frames: range) -> str:
     length, *rest = stack.grid.shape
     rows = max(_SLAB_VOXELS // math.prod(rest), 1)
     boxes = [(slice(start, start + rows), *map(slice, rest)) for start in range(0, length, rows)]
-    facts = stack.grid.to_json(), stack.dtype.str, list(map(stack._stored.statistic, frames))
+    facts = stack.grid.to_json(), stack.dtype.str, list(map(stack.statistic, frames))
     return _digest(facts, (stack.box(frame, box) for frame in frames for box in boxes))
 
 

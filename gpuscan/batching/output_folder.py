@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gpuscan.errors import InputError
-from gpuscan.io.folders import check_output
+from gpuscan.io.result_files import check_output
 
 INDEX = "batch.json"
 """Written last and removed first, so a folder that has it is complete."""

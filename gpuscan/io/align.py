@@ -1,14 +1,25 @@
-"""Masks and other companion images, brought onto an image's grid."""
+"""Where the voxels of one grid lie in another; masks and maps brought onto an image's grid."""
+
+from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
-from gpuscan.arrays import Array, Mask
+from gpuscan.arrays import Array, Floats, Mask
 from gpuscan.errors import InputError
 from gpuscan.image import Grid, Image
-from gpuscan.io import resample
+from gpuscan.io.units import unit_ratio
+from gpuscan.quiet import quietly
+from gpuscan.sky import parse_wcs, sky_frame
 
+Locate = Callable[[Floats], Floats]
+"""From (3, n) indices of one grid to those of another; absent axes have index 0."""
+
+# In voxels. Headers round their affines, some to three decimals.
+_ROUNDING = 0.1
 # Of a mask's one level: what scale factors and interpolation leave in place of 0.
-_DUST = 1e-4
+_NEAR_ZERO = 1e-4
+_POINTS_AT_ONCE = 1 << 18
 
 
 def values_on(other: Image, image: Image, *, per_voxel: bool = False) -> tuple[Array, list[str]]:
@@ -21,13 +32,13 @@ def values_on(other: Image, image: Image, *, per_voxel: bool = False) -> tuple[A
     locate, notices = _relate(other, image)
     if locate is None:
         return other.values.reshape(shape), notices
-    exact = resample.keeps_voxels(locate, shape)
-    values = resample.resample(other.values, locate, shape, linear=not exact)
+    exact = _keeps_voxels(locate, shape)
+    values = resample(other.values, locate, shape, linear=not exact)
     if np.isnan(values).all():
         raise _apart(other, image)
     how = "voxel for voxel" if exact else "by linear interpolation"
     if per_voxel and not exact:
-        values *= (ratio := resample.voxel_ratio(locate, shape))
+        values *= (ratio := voxel_ratio(locate, shape))
         how += f", times {ratio:.4g} for the size of a voxel"
     return values, [*notices, _resampled(other, how)]
 
@@ -43,10 +54,10 @@ def mask_on(mask: Image, image: Image) -> tuple[Mask, list[str]]:
         notices.append(f"{mask.name} is not binary; every voxel that is not zero is searched.")
     if locate is None:
         return selected.reshape(shape), notices
-    selected = resample.resample(selected, locate, shape, linear=False)
+    selected = resample(selected, locate, shape, linear=False)
     if not selected.any():
         raise _apart(mask, image)
-    how = "voxel for voxel" if resample.keeps_voxels(locate, shape) else "by nearest neighbour"
+    how = "voxel for voxel" if _keeps_voxels(locate, shape) else "by nearest neighbour"
     return selected, [*notices, _resampled(mask, how)]
 
 
@@ -65,17 +76,17 @@ def _selected(values: Array) -> tuple[Mask, bool]:
     top = float(levels.max())
     if levels.min() > top / 2 or np.array_equal(levels, np.rint(levels)):
         return selected, False
-    if np.all((levels > top / 2) | (levels < top * _DUST)):
+    if np.all((levels > top / 2) | (levels < top * _NEAR_ZERO)):
         return selected & (np.abs(values) > top / 2), False
     return selected, True
 
 
-def _relate(other: Image, image: Image) -> tuple[resample.Locate | None, list[str]]:
+def _relate(other: Image, image: Image) -> tuple[Locate | None, list[str]]:
     """Return where the voxels of `image` lie in `other`; None if they are the same voxels."""
     mine, theirs = image.stated or image.grid, other.stated or other.grid
     notices = list(other.notices)
-    if (locate := resample.locator(mine, theirs)) is not None:
-        same = mine.shape == theirs.shape and resample.is_identity(locate, mine.shape)
+    if (locate := locator(mine, theirs)) is not None:
+        same = mine.shape == theirs.shape and _is_identity(locate, mine.shape)
         return (None if same else locate), notices
     if _long_axes(mine) != _long_axes(theirs):
         reverse = _long_axes(mine) == _long_axes(theirs)[::-1]
@@ -105,3 +116,136 @@ def _apart(other: Image, image: Image) -> InputError:
         f"{other.name} and {image.name} lie differently in space and do not overlap. Register one "
         "to the other."
     )
+
+
+def locator(target: Grid, source: Grid) -> Locate | None:
+    """Return the map from `target` to `source`, or None if they share no frame of reference."""
+    if target.placed and source.placed:
+        return _by_affines(target, source)
+    flat = len(target.shape) == len(source.shape) == 2
+    if flat and sky_frame(target) and sky_frame(source):
+        return _by_sky(target, source)
+    return _by_extent(target, source)
+
+
+def _by_affines(target: Grid, source: Grid) -> Locate:
+    assert target.affine is not None and source.affine is not None
+    inverse = np.linalg.pinv(source.affine[:3, :3])
+    turn = inverse @ target.affine[:3, :3]
+    shift = inverse @ (target.affine[:3, 3:] - source.affine[:3, 3:])
+    return lambda points: turn @ points + shift
+
+
+def _by_sky(target: Grid, source: Grid) -> Locate:
+    if target.wcs == source.wcs:
+        return lambda points: points
+
+    def locate(points: Floats) -> Floats:
+        from astropy.wcs.utils import pixel_to_pixel
+
+        systems = parse_wcs(target.wcs), parse_wcs(source.wcs)
+        with quietly():
+            columns, rows = pixel_to_pixel(*systems, points[1], points[0])
+        return np.stack([rows, columns, points[2]])
+
+    return locate
+
+
+def _by_extent(target: Grid, source: Grid) -> Locate | None:
+    """Relate two calibrated pictures of one field of view, such as a binned copy."""
+    if {target.unit, source.unit} & {"pixel", "unit"} or len(target.shape) != len(source.shape):
+        return None
+    if target.affine is not None or source.affine is not None or target.shape == source.shape:
+        return None
+    ratio = np.divide(target.spacing, source.spacing) * unit_ratio(target.unit, source.unit)
+    if np.any(np.abs(ratio * target.shape - source.shape) >= np.maximum(ratio, 1)):
+        return None
+    scale = np.array([*ratio, 1, 1])[:3, None]
+    return lambda points: (points + 0.5) * scale - 0.5
+
+
+def _padded(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (*shape, 1, 1)[:3]
+
+
+def _probes(shape: tuple[int, ...]) -> Floats:
+    """The corners and the centre of a grid, and neighbours of theirs."""
+    lines = [np.unique(np.clip([0, 1, n // 2, n - 1], 0, n - 1)) for n in _padded(shape)]
+    return np.array(list(product(*lines)), float).T
+
+
+def _is_identity(locate: Locate, shape: tuple[int, ...]) -> bool:
+    """Say whether every voxel stays where it is, but for rounding."""
+    points = _probes(shape)
+    moved = np.abs(locate(points) - points)
+    # The corners of an all-sky map are off the sky.
+    return bool(np.isfinite(moved).all(axis=0).any() and np.nanmax(moved) <= _ROUNDING)
+
+
+def _keeps_voxels(locate: Locate, shape: tuple[int, ...]) -> bool:
+    """Say whether voxels fall on voxels of the same size, as after a flip or a crop."""
+    steps = np.abs(_jacobian(locate, shape))
+    found = locate(_probes(shape))
+    one_each = np.allclose(np.sort(steps, axis=0), [[0], [0], [1]], atol=_ROUNDING / max(shape))
+    return one_each and np.allclose(found, np.rint(found), rtol=0, atol=_ROUNDING)
+
+
+def voxel_ratio(locate: Locate, shape: tuple[int, ...]) -> float:
+    """Return how many of the source's voxels make up the target's central one."""
+    steps = _jacobian(locate, shape)
+    return float(np.sqrt(np.linalg.det(steps.T @ steps)))
+
+
+def _jacobian(locate: Locate, shape: tuple[int, ...]) -> Floats:
+    centre = np.array(_padded(shape), float)[:, None] // 2
+    return locate(centre + np.eye(3)[:, : len(shape)]) - locate(centre)
+
+
+def resample(values: Array, locate: Locate, shape: tuple[int, ...], *, linear: bool) -> Array:
+    """Return `values` on a grid of `shape`. Beyond their own, NaN; or False for a mask."""
+    from scipy import ndimage
+
+    is_mask = values.dtype == bool and not linear
+    source = values.reshape(_padded(values.shape))
+    source = source.astype(np.float64) if linear else source
+    lengths = np.array(source.shape)[:, None]
+    out = np.full(np.prod(shape), False) if is_mask else np.full(np.prod(shape), np.nan)
+    for start in range(0, out.size, _POINTS_AT_ONCE):
+        piece = out[start : start + _POINTS_AT_ONCE]
+        points = np.unravel_index(np.arange(start, start + len(piece)), _padded(shape))
+        found = locate(np.array(points, float))
+        # The nudge keeps rounding error from deciding between two equally near voxels.
+        nearest = np.floor(found + 0.5001)
+        inside = np.all((nearest >= 0) & (nearest < lengths), axis=0)
+        if linear:
+            piece[inside] = ndimage.map_coordinates(
+                source, found[:, inside], order=1, mode="nearest"
+            )
+        else:
+            piece[inside] = source[tuple(nearest[:, inside].astype(np.intp))]
+    return out.reshape(shape)
+
+
+def require_same_grid(image: Image, reference: Image) -> Image:
+    """Return `image` if its voxels are those of `reference`."""
+    mine, theirs = image.grid, reference.grid
+    if mine.shape != theirs.shape:
+        problem = f"has shape {mine.shape} but {reference.name} has {theirs.shape}"
+    elif mine is theirs or not (cause := _difference(mine, theirs)):
+        return image
+    else:
+        problem = f"lies differently in space from {reference.name} (their {cause} differ)"
+    raise InputError(f"{image.name} {problem}. Resample all the images to one grid.")
+
+
+def _difference(mine: Grid, theirs: Grid) -> str | None:
+    if mine.affine is not None and theirs.affine is not None:
+        same = _is_identity(_by_affines(mine, theirs), mine.shape)
+        return None if same else "affines"
+    if (locate := locator(mine, theirs)) is not None:
+        return None if _is_identity(locate, mine.shape) else "sky coordinates"
+    if "pixel" in (mine.unit, theirs.unit):
+        return None
+    steps = np.multiply(mine.spacing, unit_ratio(mine.unit, theirs.unit))
+    # Headers round their spacings; 1% allows for three significant digits.
+    return None if np.allclose(steps, theirs.spacing, rtol=0.01, atol=0) else "spacings"

@@ -7,16 +7,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from gpuscan.errors import InputError
-from gpuscan.image import Grid, Image
-from gpuscan.io import resample
+from gpuscan.image import Image
 from gpuscan.io.formats import split_part
-from gpuscan.io.formats.common import unit_ratio
-from gpuscan.io.images import open_stack, read_image
-from gpuscan.io.layout import Leading
-from gpuscan.io.pick import Pick
+from gpuscan.io.stack import open_stack, read_image
+from gpuscan.io.stored import Leading, Pick
 
 # What goes with each kind of header. SPM keeps an Analyze image's orientation in a .mat file.
 _PAIRS = {"hdr": "hdr", "img": "hdr", "mat": "hdr", "head": "head", "brik": "head"}
@@ -85,27 +80,3 @@ def read_series(
             said.update(notice.replace(stack.name, "") for notice in fresh)
             for image in stack:
                 yield replace(image, notices=fresh)
-
-
-def require_same_grid(image: Image, reference: Image) -> Image:
-    """Return `image` if its voxels are those of `reference`."""
-    mine, theirs = image.grid, reference.grid
-    if mine.shape != theirs.shape:
-        problem = f"has shape {mine.shape} but {reference.name} has {theirs.shape}"
-    elif mine is theirs or not (cause := _difference(mine, theirs)):
-        return image
-    else:
-        problem = f"lies differently in space from {reference.name} (their {cause} differ)"
-    raise InputError(f"{image.name} {problem}. Resample all the images to one grid.")
-
-
-def _difference(mine: Grid, theirs: Grid) -> str | None:
-    if mine.affine is not None and theirs.affine is not None:
-        same = resample.is_identity(resample.by_affines(mine, theirs), mine.shape)
-        return None if same else "affines"
-    if (locate := resample.locator(mine, theirs)) is not None:
-        return None if resample.is_identity(locate, mine.shape) else "sky coordinates"
-    if "pixel" in (mine.unit, theirs.unit):
-        return None
-    steps = np.multiply(mine.spacing, unit_ratio(mine.unit, theirs.unit))
-    return None if np.allclose(steps, theirs.spacing, rtol=0.01, atol=0) else "spacings"

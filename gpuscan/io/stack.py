@@ -1,6 +1,7 @@
-"""An open file as frames on one grid, read only when asked for."""
+"""From a path, a nibabel image or an array to an `Image`, or to a lazy `Stack` of frames."""
 
 import math
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -11,15 +12,22 @@ import numpy as np
 
 from gpuscan.arrays import Array
 from gpuscan.errors import InputError
-from gpuscan.image import Image
-from gpuscan.io.layout import SPACE, Layout
-from gpuscan.io.limits import require_memory
-from gpuscan.io.pick import Pick
-from gpuscan.io.placing import grid_of, respaced
-from gpuscan.io.quiet import reading
-from gpuscan.io.stored import Stored, box_shape, whole
+from gpuscan.image import Grid, Image
+from gpuscan.io.memory import require_memory
+from gpuscan.io.stored import (
+    SPACE,
+    Leading,
+    Pick,
+    Stored,
+    box_shape,
+    grid_of,
+    label_axes,
+    whole,
+)
+from gpuscan.quiet import reading
+from gpuscan.scales import per_axis
 
-COMPANIONS = ("mask", "region", "background", "exposure map")
+_AUXILIARY = ("mask", "region", "background", "exposure map")
 """The roles of images to which ``--frame``, ``--channel`` and ``--axes`` do not apply."""
 
 
@@ -29,27 +37,30 @@ class Stack:
     A gzipped file is read as a stream: frames cost least in rising order.
     """
 
-    def __init__(
-        self,
-        stored: Stored,
-        layout: Layout,
-        pick: Pick,
-        spacing: tuple[float, ...] | None,
-        role: str,
-        files: ExitStack,
-    ) -> None:
-        self._stored, self._layout, self.role, self._files = stored, layout, role, files
-        self._lock = threading.Lock()
-        self.opening: tuple[Any, ...] = ()
+    def __init__(self, opening: tuple[Any, ...], files: ExitStack) -> None:
+        self.opening = opening
         """The arguments of `open_stack` that give this again."""
+        source, spacing, role, pick, leading = opening
+        stored = _describe(source, f"The {role}", files)
+        if stored.dtype.kind not in "biuf":
+            raise InputError(f"{stored.name} holds {stored.dtype} values; real numbers are needed.")
+        labels = label_axes(stored, pick, leading)
+        self._read, self._labels, self.role = stored.read, labels, role
+        self._lock = threading.Lock()
         self.name = stored.name
         self.shape = stored.shape
         """Of the file's whole array; a frame's is ``grid.shape``."""
-        self.axes = layout.letters
+        self.axes = labels.letters
         self.dtype = stored.dtype
         """The type in the file."""
-        self.frames = layout.count("T")
-        grid, notices = grid_of(stored, layout)
+        # The caller who made an array knows its axes.
+        known = not isinstance(source, str | os.PathLike) and pick.channel is None
+        self.guess = None if known else labels.guess
+        """What was taken for granted about the first axis, in words for the user."""
+        self.statistic = stored.statistic
+        """Returns the statistic and degrees of freedom that the header gives a frame."""
+        self.frames = labels.count("T")
+        grid, notices = grid_of(stored, labels)
         if math.prod(grid.shape) < 2 or self.frames == 0:
             raise InputError(
                 f"{self.name} has shape {self.shape}; one image of one to three axes is needed."
@@ -60,9 +71,10 @@ class Stack:
         self.chosen = range(self.frames) if pick.frame is None else self._only(pick.frame)
         """The numbers of the frames to use: all, or that of ``--frame``."""
         self._channel = self._choose_channel(pick.channel)
-        # A spacing from the user, or the image beside a mask, settles these doubts.
-        doubts = [] if spacing or role in COMPANIONS else [layout.guess, *notices]
-        self.notices = (*stored.notices, *filter(None, doubts))
+        # A spacing from the user, or the image beside a mask, makes these needless.
+        guesses = [] if spacing or role in _AUXILIARY else [self.guess, *notices]
+        self.notices = (*stored.notices, *filter(None, guesses))
+        self._files = files.pop_all()
 
     def frame(self, number: int) -> Image:
         """Read one frame."""
@@ -71,7 +83,7 @@ class Stack:
     def header(self, number: int) -> Image:
         """Return a frame with zeros for its values, which reads nothing and takes no memory."""
         name = self.name if self.frames == 1 else f"{self.name}[{number}]"
-        stat, df = self._stored.statistic(number)
+        stat, df = self.statistic(number)
         values = np.broadcast_to(np.float32(0), self.grid.shape)
         return Image(values, self.grid, name, stat, df, self.notices, self._stated)
 
@@ -80,18 +92,18 @@ class Stack:
         parts = [range(length)[part] for part, length in zip(box, self.grid.shape, strict=True)]
         if not 0 <= number < self.frames or any(not part or part.step != 1 for part in parts):
             raise IndexError(f"{self.name} has no box {box} in frame {number}")
-        layout, index = self._layout, list(whole(self.shape))
-        for axis, part in zip(layout.where(SPACE), parts, strict=True):
+        labels, index = self._labels, list(whole(self.shape))
+        for axis, part in zip(labels.where(SPACE), parts, strict=True):
             index[axis] = slice(part.start, part.stop)
         for letter, flat in (("T", number), *self._channel):
-            places = np.unravel_index(flat, layout.lengths(letter))
-            for axis, place in zip(layout.where(letter), map(int, places), strict=True):
+            places = np.unravel_index(flat, labels.lengths(letter))
+            for axis, place in zip(labels.where(letter), map(int, places), strict=True):
                 index[axis] = slice(place, place + 1)
         shape = tuple(map(len, parts))
         require_memory(self.name, shape, self.dtype)
         with self._lock, reading(self.name):
-            values = self._stored.read(tuple(index)).reshape(box_shape(tuple(index)))
-        for axis in layout.where("S"):
+            values = self._read(tuple(index)).reshape(box_shape(tuple(index)))
+        for axis in labels.where("S"):
             values = self._grey(np.moveaxis(values, axis, 0))
         return values.reshape(shape)
 
@@ -109,7 +121,7 @@ class Stack:
 
     def remedy(self, option: str, count: int) -> str:
         """Say how to choose one of `count` frames or channels."""
-        if self.role in COMPANIONS:
+        if self.role in _AUXILIARY:
             return f"Save the one that is the {self.role} as a file of its own."
         return f"Choose one with {option} N, from 0 to {count - 1}."
 
@@ -128,14 +140,14 @@ class Stack:
 
     def _choose_channel(self, channel: int | None) -> list[tuple[str, int]]:
         letter = "C" if "C" in self.axes else "S"
-        count = self._layout.count(letter)
+        count = self._labels.count(letter)
         if channel is None:
             if letter == "C" and count > 1:
                 raise InputError(
                     f"{self.name} has {count} channels. {self.remedy('--channel', count)}"
                 )
             return []
-        unlabelled = letter not in self.axes and self._layout.guess is not None
+        unlabelled = letter not in self.axes and self.guess is not None
         if channel >= count or unlabelled:
             raise self._beyond("channel", channel, count)
         return [(letter, channel)]
@@ -157,3 +169,101 @@ class Stack:
         raise InputError(
             f"{self.name} is in colour (red, green, blue). {self.remedy('--channel', 3)}"
         )
+
+
+def read_image(
+    source: Any,
+    spacing: tuple[float, ...] | None = None,
+    role: str = "image",
+    pick: Pick | None = None,
+) -> Image:
+    """Return one image of one to three axes. `role` names an array in messages."""
+    if isinstance(source, Image):
+        return with_spacing(source, spacing)
+    with open_stack(source, spacing, role, pick) as stack:
+        return stack.frame(only_frame(stack))
+
+
+def only_frame(stack: Stack) -> int:
+    """Return the number of the one frame that is meant."""
+    if len(stack.chosen) > 1:
+        every = "" if stack.role in _AUXILIARY else " For all, use gpuscan batch or gpuscan group."
+        raise InputError(
+            f"{stack.name} has {stack.frames:,} frames, and one image of one to three axes is "
+            f"needed. {stack.remedy('--frame', stack.frames)}{every}"
+        )
+    return stack.chosen[0]
+
+
+def open_stack(
+    source: Any,
+    spacing: tuple[float, ...] | None = None,
+    role: str = "image",
+    pick: Pick | None = None,
+    leading: Leading = "depth",
+) -> Stack:
+    """Open a path, a nibabel image or an array, reading only its header.
+
+    With ``leading="frames"``, a first axis for which the file gives no spacing holds frames.
+    """
+    with ExitStack() as files:
+        return Stack((source, spacing, role, pick or Pick(), leading), files)
+
+
+def _describe(source: Any, name: str, files: ExitStack) -> Stored:
+    if isinstance(source, str | os.PathLike):
+        from gpuscan.io.formats import open_path
+
+        return open_path(source, files)
+    if hasattr(source, "dataobj"):
+        from gpuscan.io.formats.medical import describe_nibabel
+
+        name = source.get_filename() or name
+        with reading(name):
+            return describe_nibabel(source, name, files)
+    return _describe_array(source, name)
+
+
+def _describe_array(source: Any, name: str) -> Stored:
+    """Describe anything like an array. An HDF5, Zarr, Dask or CuPy one is fetched by the box."""
+    if not (isinstance(getattr(source, "dtype", None), np.dtype) and hasattr(source, "shape")):
+        try:
+            source = np.asarray(_on_host(source))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{name} is no array of numbers. Give a path, a nibabel image or an array."
+            ) from error
+    shape = tuple(source.shape)
+    return Stored(name, shape, source.dtype, "?" * len(shape), lambda box: _on_host(source[box]))
+
+
+def _on_host(source: Any) -> Array:
+    """Return a NumPy array; a masked array's gaps become NaN."""
+    if hasattr(source, "__cuda_array_interface__"):
+        # CuPy's name for it, PyTorch's, and Numba's.
+        source = next(
+            getattr(source, n) for n in ("get", "cpu", "copy_to_host") if hasattr(source, n)
+        )()
+    if np.ma.is_masked(source):
+        return source.astype(np.promote_types(source.dtype, np.float32)).filled(np.nan)
+    return np.asarray(source)
+
+
+def respaced(grid: Grid, spacing: tuple[float, ...]) -> Grid:
+    """Return `grid` with another spacing, its orientation kept."""
+    steps = per_axis(spacing, len(grid.shape), "--spacing")
+    affine = grid.affine
+    if affine is not None:
+        affine = np.nan_to_num(affine, posinf=0, neginf=0)
+        for axis, step in enumerate(steps):
+            length = np.linalg.norm(affine[:3, axis])
+            affine[:3, axis] = step * (affine[:3, axis] / length if length > 0 else np.eye(3)[axis])
+    unit = "unit" if grid.unit == "pixel" else grid.unit
+    return replace(grid, spacing=tuple(steps.tolist()), affine=affine, unit=unit)
+
+
+def with_spacing(image: Image, spacing: tuple[float, ...] | None) -> Image:
+    """Return `image` under ``--spacing``, remembering the grid that its file states."""
+    if spacing is None:
+        return image
+    return replace(image, grid=respaced(image.grid, spacing), stated=image.stated or image.grid)

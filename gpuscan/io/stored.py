@@ -1,18 +1,29 @@
-"""What every format's module returns: a file's whole array, described but not yet read."""
+"""A file's array, not yet read: which axes are space, frames and channels, and their grid."""
 
 import functools
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from gpuscan.arrays import Array, Floats
+from gpuscan.errors import InputError
+from gpuscan.image import Grid
+from gpuscan.sky import wcs_of_axes
 
-Box = tuple[slice, ...]
+Slices = tuple[slice, ...]
 """A slice for every axis, each with a start and a stop inside the array, and no step."""
-Reader = Callable[[Box], Array]
+Reader = Callable[[Slices], Array]
 Statistic = tuple[str | None, float | None]
+Leading = Literal["depth", "frames", "series"]
+"""What a first axis is when the file gives it no spacing and has no frames of its own.
+
+``"frames"`` splits three or more axes; ``"series"`` also makes lines of a plain 2-D array.
+"""
+SPACE = "ZYX"
+_UNUSED = "-"
 
 
 def _no_statistic(frame: int) -> Statistic:
@@ -21,7 +32,7 @@ def _no_statistic(frame: int) -> Statistic:
 
 @dataclass(frozen=True)
 class Stored:
-    """An array in the axis order of its format's usual Python reader."""
+    """What every format returns: an array in the axis order of its usual Python reader."""
 
     name: str
     shape: tuple[int, ...]
@@ -46,11 +57,11 @@ class Stored:
     notices: tuple[str, ...] = ()
 
 
-def whole(shape: tuple[int, ...]) -> Box:
+def whole(shape: tuple[int, ...]) -> Slices:
     return tuple(slice(0, length) for length in shape)
 
 
-def box_shape(box: Box) -> tuple[int, ...]:
+def box_shape(box: Slices) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
@@ -62,3 +73,157 @@ def read_once(load: Callable[[], Array]) -> Reader:
 
 def show_shape(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape))
+
+
+@dataclass(frozen=True)
+class Pick:
+    """``--frame``, ``--channel`` and ``--axes``: which image of a file is meant. Counts from 0."""
+
+    frame: int | None = None
+    channel: int | None = None
+    axes: str | None = None
+    """A letter for each array axis: Z, Y, X for space, T for frames, C for channels."""
+
+
+@dataclass(frozen=True)
+class AxisLabels:
+    """What each axis of a `Stored` array was settled to be."""
+
+    letters: str
+    """As `Stored.axes`, with no ``?`` left, and ``-`` for an unused axis of length 1."""
+    shape: tuple[int, ...]
+    guess: str | None = None
+    """What was taken for granted, in words for the user."""
+
+    def where(self, letters: str) -> list[int]:
+        return [axis for axis, letter in enumerate(self.letters) if letter in letters]
+
+    def lengths(self, letters: str) -> tuple[int, ...]:
+        return tuple(self.shape[axis] for axis in self.where(letters))
+
+    def count(self, letters: str) -> int:
+        return math.prod(self.lengths(letters))
+
+
+def label_axes(stored: Stored, pick: Pick, leading: Leading) -> AxisLabels:
+    """Label every axis, from ``--axes`` or else from the file."""
+    guess = None
+    if pick.axes is not None:
+        letters = _given(stored, pick.axes)
+    else:
+        letters = list(stored.axes)
+        _drop_thin(letters, stored)
+        guess = _settle_first(letters, stored, pick, leading)
+    space = [axis for axis, letter in enumerate(letters) if letter in SPACE + "?"]
+    if len(space) > 3:
+        example = ("TZYX" if len(letters) == 4 else "TCZYX")[-len(letters) :]
+        raise InputError(
+            f"{stored.name} has shape {stored.shape} and does not say what its axes are; an image "
+            f"has one to three axes. Name them with --axes, as in {example}, and choose with "
+            "--frame and --channel."
+        )
+    while len(space) > 1 and stored.shape[space[-1]] == 1:
+        letters[space.pop()] = _UNUSED
+    if any(letters[axis] == "?" for axis in space):
+        for axis, letter in zip(space, SPACE[-len(space) :], strict=True):
+            letters[axis] = letter
+    return AxisLabels("".join(letters), stored.shape, guess)
+
+
+def _given(stored: Stored, axes: str) -> list[str]:
+    long = [axis for axis, length in enumerate(stored.shape) if length > 1]
+    if len(axes) == len(stored.shape):
+        return list(axes)
+    if len(axes) == len(long):
+        return [axes[long.index(a)] if a in long else _UNUSED for a in range(len(stored.shape))]
+    if stored.axes.endswith("S") and len(axes) == len(stored.shape) - 1:
+        return [*axes, "S"]
+    raise InputError(
+        f"--axes {axes} names {len(axes)} axes but {stored.name} has shape {stored.shape}. Give "
+        "one letter for each axis."
+    )
+
+
+def _drop_thin(letters: list[str], stored: Stored) -> None:
+    """Set aside axes of length 1 that are not needed to number a voxel as the user would."""
+    crowded = sum(letter in SPACE + "?" for letter in letters) > 3
+    last = max((axis for axis, length in enumerate(stored.shape) if length > 1), default=0)
+    for axis, letter in enumerate(letters):
+        spare = letter == "?" and (crowded or axis > last or "X" in letters)
+        if stored.shape[axis] == 1 and (spare or letter in "TCS"):
+            letters[axis] = _UNUSED
+
+
+def _settle_first(letters: list[str], stored: Stored, pick: Pick, leading: Leading) -> str | None:
+    """Decide whether a first axis with no spacing is depth or frames, and say which."""
+    space = [axis for axis, letter in enumerate(letters) if letter in SPACE + "?"]
+    if not space or stored.affine is not None or (stored.steps and stored.steps[space[0]]):
+        return None
+    first = space[0]
+    lines = leading == "series" and len(space) == 2 and letters[first] == "?"
+    if len(space) < 3 and not lines:
+        return None
+    start = f"{stored.name} gives no spacing along its axis of length {stored.shape[first]}, which"
+    if "T" not in letters and (pick.frame is not None or leading != "depth"):
+        letters[first] = "T"
+        if pick.frame is not None or len(space) != 3:
+            return None
+        return (
+            f"{start} is taken as frames. For one volume, pass --axes {_as(letters, first, 'Z')}."
+        )
+    if stored.shape[first] == 1 or "T" in letters:
+        return None
+    frames = _as(letters, first, "T")
+    return f"{start} is taken as depth. If those are frames, pass --frame N or --axes {frames}."
+
+
+def _as(letters: list[str], first: int, letter: str) -> str:
+    """Return the value of ``--axes`` that makes the first of three open axes `letter`."""
+    rest = iter("YX")
+    named = [
+        letter if axis == first else next(rest, "") if old in SPACE + "?" else old
+        for axis, old in enumerate(letters)
+    ]
+    return "".join(named).replace(_UNUSED, "").replace("S", "" if "C" in named else "C")
+
+
+def grid_of(stored: Stored, labels: AxisLabels) -> tuple[Grid, list[str]]:
+    """Return the grid on the spatial axes, and notices about a missing spacing."""
+    space, shape = labels.where(SPACE), labels.lengths(SPACE)
+    steps = [stored.steps[axis] if stored.steps else None for axis in space]
+    if stored.affine is not None:
+        affine = _columns(stored, stored.affine, space)
+        lengths = np.linalg.norm(affine[:3, : len(space)], axis=0).tolist()
+        spacing = tuple(step or length for step, length in zip(steps, lengths, strict=True))
+        return Grid(shape, spacing, stored.unit, affine, stored.family, stored.space_code), []
+    known = [step for step in steps if step]
+    usual = stored.usual_step or min(known, default=1.0)
+    spacing, unit = tuple(step or usual for step in steps), stored.unit if known else "pixel"
+    notices = []
+    if known and len(known) < len(steps):
+        notices.append(
+            f"{stored.name} gives no spacing for axis {steps.index(None)}; {usual:g} {unit} is "
+            "taken. Pass --spacing if that is wrong."
+        )
+    wcs = stored.wcs and wcs_of_axes(stored.wcs, space, len(stored.shape))
+    grid = Grid(shape, spacing, unit, family=stored.family, wcs=wcs)
+    return _turned(grid, [labels.letters[axis] for axis in space]), notices
+
+
+def _columns(stored: Stored, affine: Floats, space: list[int]) -> Floats:
+    """Reorder an affine's columns so that those of the axes in `space` come first."""
+    own = [axis for axis, letter in enumerate(stored.axes) if letter in SPACE]
+    kept = {axis: own.index(axis) for axis in space if axis in own}
+    spare = [column for column in range(3) if column not in kept.values()]
+    order = [kept[axis] if axis in kept else spare.pop(0) for axis in space]
+    return affine[:, [*order, *spare, 3]]
+
+
+def _turned(grid: Grid, letters: list[str]) -> Grid:
+    """Make x, y and z follow the letters, where those are not in the usual order."""
+    if letters == sorted(letters, reverse=True):
+        return grid
+    rows = ["XYZ".index(letter) for letter in letters]
+    affine = np.eye(4)[:, [*rows, *(row for row in range(4) if row not in rows)]]
+    affine[:, : len(rows)] *= grid.spacing
+    return replace(grid, affine=affine, space_code=0)

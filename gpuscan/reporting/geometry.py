@@ -8,9 +8,9 @@ import numpy as np
 
 from gpuscan.arrays import Array, Floats
 from gpuscan.image import Grid
-from gpuscan.io.sky import sky_columns, sky_frame
 from gpuscan.result.display import Preview
 from gpuscan.result.record import Record
+from gpuscan.sky import sky_columns, sky_frame
 
 _ENDS = {"x": ("L", "R"), "y": ("P", "A"), "z": ("I", "S")}
 _SKY_NAMES = {"galactic": ("Galactic longitude", "Galactic latitude")}

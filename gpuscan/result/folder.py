@@ -12,10 +12,7 @@ import numpy as np
 from gpuscan.arrays import Array, Floats
 from gpuscan.errors import InputError
 from gpuscan.image import Grid
-from gpuscan.io import folders
-from gpuscan.io.fields import write_fields
-from gpuscan.io.maps import SUFFIXES, read_map, write_map
-from gpuscan.io.tsv import write_tsv
+from gpuscan.io.result_files import SUFFIXES, read_map, staged, write_fields, write_map, write_tsv
 from gpuscan.result.display import Display, Preview
 from gpuscan.result.record import FORMAT_VERSION, MAPS, Details, EulerCurves, Record, peak_table
 
@@ -40,7 +37,7 @@ def write_record(
             "The layers are not kept by a result that was loaded, or scanned in tiles or with "
             "windows. Leave out --save-fields."
         )
-    with folders.staged(output, overwrite, _OUR_FILES.__contains__) as folder:
+    with staged(output, overwrite, _OUR_FILES.__contains__) as folder:
         text = json.dumps(record.to_dict(), indent=1)
         (folder / "result.json").write_text(text + "\n", encoding="utf-8")
         write_tsv(folder / "peaks.tsv", record.columns, record.peaks.tolist())

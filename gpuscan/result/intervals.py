@@ -8,11 +8,11 @@ from scipy import special
 from gpuscan.arrays import Floats, Mask
 from gpuscan.image import Grid
 from gpuscan.inference.null import Null
-from gpuscan.io.sky import sky_columns
 from gpuscan.region import Region
 from gpuscan.result.record import CONFIDENCE
 from gpuscan.scales import Scales
 from gpuscan.search.sweep import Maxima
+from gpuscan.sky import sky_columns
 from gpuscan.theory.confidence import confidence_ellipsoids, difference_kernel_shares
 from gpuscan.theory.marginals import t_to_z
 

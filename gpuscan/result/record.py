@@ -11,8 +11,8 @@ import numpy as np
 from gpuscan._version import __version__
 from gpuscan.arrays import Array, Floats
 from gpuscan.image import Grid
-from gpuscan.io.sky import sky_columns
 from gpuscan.result.display import Display
+from gpuscan.sky import sky_columns
 
 FORMAT_VERSION = 1
 MAPS = ("stat_max", "fwhm_best", "significant")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import gpuscan
 from gpuscan.api.tiling.layout import cut
 from gpuscan.backends.cpu import CpuBackend
-from gpuscan.io.images import open_stack
+from gpuscan.io.stack import open_stack
 from tests.synthetic import WHITE, assert_same_peaks, bump, ellipsoid, noise
 
 SHAPE, SMALL = (200, 230), {"sigma": (1.2, 3)}

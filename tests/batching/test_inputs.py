@@ -12,8 +12,8 @@ import zarr
 from gpuscan import InputError
 from gpuscan.batching.discovery import discover
 from gpuscan.batching.item_maps import map_folders
-from gpuscan.io.images import open_stack
 from gpuscan.io.series import read_series
+from gpuscan.io.stack import open_stack
 
 
 def touch(*names):

@@ -19,7 +19,7 @@ from gpuscan.batching import item_maps, journal
 from gpuscan.batching.batch_result import load_batch
 from gpuscan.batching.run import batch
 from gpuscan.inference.corrections import adjust_items
-from gpuscan.io.maps import read_map
+from gpuscan.io.result_files import read_map
 from tests.batching.stacks import OPTIONS, assert_same_as_scan, frames
 from tests.synthetic import assert_same_peaks, ellipsoid, noise, two_signals
 

@@ -9,9 +9,8 @@ from astropy.wcs import WCS
 from nibabel.processing import resample_from_to
 
 from gpuscan import InputError
-from gpuscan.io.align import mask_on, values_on
-from gpuscan.io.images import read_image
-from gpuscan.io.series import require_same_grid
+from gpuscan.io.align import mask_on, require_same_grid, values_on
+from gpuscan.io.stack import read_image
 from tests.synthetic import bump, ellipsoid
 
 SHAPE = (20, 22, 24)

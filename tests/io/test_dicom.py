@@ -7,8 +7,8 @@ import pydicom
 import pytest
 
 from gpuscan import InputError
-from gpuscan.io.images import read_image
-from gpuscan.io.pick import Pick
+from gpuscan.io.stack import read_image
+from gpuscan.io.stored import Pick
 from tests.io.writers import dicom_header, dicom_series
 
 VOLUME = np.random.default_rng(0).integers(0, 999, (6, 8, 10))

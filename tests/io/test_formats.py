@@ -16,9 +16,9 @@ from astropy.wcs import WCS
 
 import gpuscan
 from gpuscan import InputError
-from gpuscan.io.images import read_image
-from gpuscan.io.pick import Pick
-from gpuscan.io.sky import sky_columns, sky_frame
+from gpuscan.io.stack import read_image
+from gpuscan.io.stored import Pick
+from gpuscan.sky import sky_columns, sky_frame
 from tests.synthetic import WHITE, two_signals
 
 CUBE = np.random.default_rng(0).integers(0, 256, (2, 5, 3, 20, 24), dtype=np.uint8)

@@ -19,8 +19,7 @@ import tifffile
 from astropy.io import fits
 
 from gpuscan import InputError
-from gpuscan.io import limits
-from gpuscan.io.images import open_stack, read_image
+from gpuscan.io.stack import open_stack, read_image
 from tests.io.writers import PLAIN, dicom_header, nifti
 
 VOLUME = np.random.default_rng(0).integers(0, 60_000, (9, 37, 45), dtype=np.uint16)
@@ -132,7 +131,7 @@ def test_truncated_files(tmp_path, name, share, capfd, caplog):
 
 @pytest.mark.parametrize("probe", [1 << 10, 1 << 30])
 def test_gzip_in_many_members_is_whole_and_a_cut_one_is_not(tmp_path, monkeypatch, probe):
-    monkeypatch.setattr(limits, "_PROBE_BYTES", probe * 16)
+    monkeypatch.setattr("gpuscan.io.formats.raw._PROBE_BYTES", probe * 16)
     nifti(tmp_path / "a.nii", VOLUME)
     content, path = (tmp_path / "a.nii").read_bytes(), tmp_path / "a.nii.gz"
     pieces = [content[start : start + 3000] for start in range(0, len(content), 3000)]

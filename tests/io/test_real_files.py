@@ -8,9 +8,9 @@ import pytest
 
 import gpuscan
 from gpuscan.io.align import mask_on
-from gpuscan.io.images import open_stack, read_image
-from gpuscan.io.pick import Pick
-from gpuscan.io.sky import sky_columns, sky_frame
+from gpuscan.io.stack import open_stack, read_image
+from gpuscan.io.stored import Pick
+from gpuscan.sky import sky_columns, sky_frame
 from tests.synthetic import columns
 
 DICOM = "dicom_pet_STS_002/series"

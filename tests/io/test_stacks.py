@@ -12,10 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpuscan import InputError
-from gpuscan.io import raw
-from gpuscan.io.images import open_stack, read_image
-from gpuscan.io.pick import Pick
+from gpuscan.api.inputs.settings import take_pick
+from gpuscan.io.formats import raw
 from gpuscan.io.series import expand, read_series
+from gpuscan.io.stack import open_stack, read_image
+from gpuscan.io.stored import Pick
 from tests.io.writers import PLAIN, nifti
 
 VOLUME = np.random.default_rng(0).integers(0, 60_000, (9, 37, 45), dtype=np.uint16)
@@ -142,12 +143,12 @@ def test_what_is_left_open_names_its_option(shape, pick, words):
 )
 def test_bad_picks(given):
     with pytest.raises(InputError, match=f"--{next(iter(given))} is"):
-        Pick.take(given)
+        take_pick(given)
 
 
 def test_a_pick_takes_only_its_own_options():
     options = {"frame": 2, "axes": "t,y,x", "alpha": 0.1}
-    assert (Pick.take(options), options) == (Pick(2, None, "TYX"), {"alpha": 0.1})
+    assert (take_pick(options), options) == (Pick(2, None, "TYX"), {"alpha": 0.1})
 
 
 def test_a_depth_spacing_keeps_a_stack_whole_in_a_batch(tmp_path):

@@ -9,7 +9,8 @@ import pytest
 from astropy.io import fits
 
 from gpuscan.errors import InputError
-from gpuscan.io.tables import files, read_table
+from gpuscan.io import tables
+from gpuscan.io.tables import read_table
 
 COLUMNS = {"site": [1.0, 2.0], "score": [-1.5, 2.25]}
 RECORDS = np.array([(1, -1.5), (2, 2.25)], [("site", ">i2"), ("score", "f4")])
@@ -155,7 +156,7 @@ def test_fits(tmp_path):
 def test_gzip_is_unpacked_up_to_the_limit(tmp_path, monkeypatch):
     (path := tmp_path / "t.gz").write_bytes(gzip.compress(b"site,score\n1,-1.5\n2,2.25\n"))
     assert_clean(read_table(path))
-    monkeypatch.setattr(files, "MAX_BYTES", 10)
+    monkeypatch.setattr(tables, "MAX_BYTES", 10)
     with pytest.raises(InputError, match="holds more than"):
         read_table(path)
 

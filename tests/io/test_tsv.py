@@ -6,12 +6,12 @@ import io
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuscan.io.tsv import line
+from gpuscan.io.result_files import tsv_line
 
 
 @given(st.text(" \t\r\n\x00\u2028\"',;=+-@a1"))
 def test_no_text_breaks_its_row_or_starts_a_formula(text):
-    written = line([text, -1.5, "last"])
+    written = tsv_line([text, -1.5, "last"])
     assert len(written.splitlines()) == 1
     ((first, *rest),) = csv.reader(io.StringIO(written), delimiter="\t")
     assert rest == ["-1.5", "last"]
@@ -19,4 +19,4 @@ def test_no_text_breaks_its_row_or_starts_a_formula(text):
 
 
 def test_a_formula_after_a_semicolon_is_quoted():
-    assert line(["a;=1+1", "a, b"]) == '"a;=1+1"\ta, b\n'
+    assert tsv_line(["a;=1+1", "a, b"]) == '"a;=1+1"\ta, b\n'

@@ -19,7 +19,7 @@ from gpuscan.api.result import Result
 from gpuscan.api.scanner import Scanner
 from gpuscan.errors import InputError
 from gpuscan.image import Image
-from gpuscan.io.images import read_image
+from gpuscan.io.stack import read_image
 from gpuscan.progress import progress
 from gpuscan.result.record import plain
 from gpuscan.scales import per_axis

@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from gpuscan.image import Image
-from gpuscan.io.images import open_stack, read_image
+from gpuscan.io.stack import open_stack, read_image
 
 _READ_AT_ONCE = 1 << 24
 

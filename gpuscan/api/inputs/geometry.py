@@ -104,7 +104,7 @@ def _check_lengths(lengths: tuple[float, ...], flag: str) -> None:
 
 def _mask_terms(source: Any, spacing: tuple[float, ...] | None) -> tuple[Any, Floats, Any]:
     from gpuscan.io.align import mask_on
-    from gpuscan.io.images import read_image
+    from gpuscan.io.stack import read_image
     from gpuscan.region import Region
 
     image = read_image(source, spacing, role="mask")

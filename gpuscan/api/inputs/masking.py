@@ -12,7 +12,7 @@ from gpuscan.arrays import Mask
 from gpuscan.errors import EmptyRegionError
 from gpuscan.image import Grid, Image
 from gpuscan.io.align import mask_on
-from gpuscan.io.placing import with_spacing
+from gpuscan.io.stack import with_spacing
 from gpuscan.models.support import zero_background
 from gpuscan.region import Region
 

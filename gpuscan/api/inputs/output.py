@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gpuscan.errors import InputError
 from gpuscan.image import Image
-from gpuscan.io.folders import check_output
+from gpuscan.io.result_files import check_output
 
 if TYPE_CHECKING:
     from gpuscan.api.result import Result

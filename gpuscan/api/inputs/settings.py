@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpuscan import options
+from gpuscan.errors import InputError
+from gpuscan.io.stored import Pick
 from gpuscan.scales import MOST_LAYERS, WidthRange
 
 MOST_DRAWS = 1_000_000
@@ -53,3 +55,23 @@ class Settings:
 def refuse_unknown(given: dict[str, Any]) -> None:
     if given:
         raise TypeError(f"unexpected keyword argument {next(iter(given))!r}")
+
+
+def take_pick(given: dict[str, Any]) -> Pick:
+    """Check ``frame``, ``channel`` and ``axes``, and remove them from `given`."""
+    frame = options.whole(given.pop("frame", None), "--frame", least=0)
+    channel = options.whole(given.pop("channel", None), "--channel", least=0)
+    return Pick(frame, channel, _letters(given.pop("axes", None)))
+
+
+def _letters(value: Any) -> str | None:
+    if value is None:
+        return None
+    letters = value.upper().replace(",", "").replace(" ", "") if isinstance(value, str) else ""
+    used = set(letters)
+    if not used <= set("TCZYX") or len(used) < len(letters) or not used & set("ZYX"):
+        raise InputError(
+            f"--axes is {value!r}; give one letter for each axis of the array, as in ZYX or TCYX: "
+            "Z, Y and X for space, T for frames and C for channels, each at most once."
+        )
+    return letters

@@ -11,10 +11,10 @@ from gpuscan.api.places.territory import Territory
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
 from gpuscan.image import Grid
-from gpuscan.io.projection import EqualArea
 from gpuscan.models.binning import STEPS_PER_SIGMA, Lattice
 from gpuscan.region import Region
 from gpuscan.scales import DEFAULT_RANGE, FWHM_PER_SIGMA, Scales, choose_scales, per_axis
+from gpuscan.sky import EqualArea
 
 MOST_NODES = 1 << 27
 _MOST_DEFAULT_NODES = 1 << 22

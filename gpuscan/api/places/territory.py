@@ -15,11 +15,10 @@ from gpuscan.api.places.points import Points, near, read_points
 from gpuscan.arrays import Floats, Mask
 from gpuscan.errors import InputError
 from gpuscan.image import Image
-from gpuscan.io import sky
-from gpuscan.io.images import read_image
-from gpuscan.io.projection import indices_at, reframed
+from gpuscan.io.stack import read_image
 from gpuscan.io.tables import read_table
 from gpuscan.polygon import Polygon
+from gpuscan.sky import indices_at, reframed, sky_columns, sky_frame
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xy"}
 _BOX_TEXT = re.compile(r"[-+0-9.eE:, ]+")
@@ -159,7 +158,7 @@ def _weighted(territory: Territory | None, image: Image, points: Points) -> Terr
     if values.min() < 0 or not values.any():
         raise InputError(f"{image.name} must be positive somewhere and negative nowhere. Check it.")
     notices = [*(territory.notices if territory else ()), *image.notices]
-    on_sky = frame is not None and sky.sky_frame(grid) is not None
+    on_sky = frame is not None and sky_frame(grid) is not None
     if territory and grid.affine is None and grid.unit == "pixel" and not on_sky:
         spacing = np.ptp(territory.bounds, axis=0) / grid.shape[::-1]
         affine = np.eye(4)
@@ -188,7 +187,7 @@ def _extent(image: Image, points: Points, on_sky: bool) -> Floats:
     if not on_sky:
         places = image.grid.world(lattice)
     else:
-        places = np.column_stack(list(sky.sky_columns(image.grid, lattice).values()))
-        places = reframed(places, sky.sky_frame(image.grid), points.frame)
+        places = np.column_stack(list(sky_columns(image.grid, lattice).values()))
+        places = reframed(places, sky_frame(image.grid), points.frame)
         places[:, 0] = near(places[:, 0], float(np.median(points.values[:, 0])))
     return np.array([np.nanmin(places, axis=0), np.nanmax(places, axis=0)])

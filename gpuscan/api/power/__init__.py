@@ -15,8 +15,7 @@ from gpuscan.api.inputs.output import Output
 from gpuscan.api.power.plan import MOST_AMPLITUDE, MOST_SUBJECTS, PowerPlan
 from gpuscan.api.power.table import Question, comparison
 from gpuscan.errors import InputError
-from gpuscan.io import folders
-from gpuscan.io.tsv import write_tsv
+from gpuscan.io.result_files import staged, write_tsv
 from gpuscan.result.record import plain
 
 _FILES = ("power.json", "power.tsv", "power.svg")
@@ -160,7 +159,7 @@ def _warnings(search: PowerPlan, signal: float) -> list[str]:
 def _save(answer: Power, output: Path, overwrite: bool) -> None:
     from gpuscan.reporting.power import save_power
 
-    with folders.staged(output, overwrite, _FILES.__contains__) as folder:
+    with staged(output, overwrite, _FILES.__contains__) as folder:
         (folder / "power.json").write_text(json.dumps(answer, indent=1) + "\n", encoding="utf-8")
         write_tsv(folder / "power.tsv", [*answer.table[0]], [row.values() for row in answer.table])
         save_power(answer, folder / "power.svg")

@@ -11,7 +11,7 @@ from gpuscan.arrays import Array, Floats, Mask
 from gpuscan.backends.cpu.threads import run_tasks, spans
 from gpuscan.errors import InputError
 from gpuscan.image import Image
-from gpuscan.io.series import require_same_grid
+from gpuscan.io.align import require_same_grid
 from gpuscan.models.replicates import Components, narrowed
 from gpuscan.models.support import zero_background
 from gpuscan.region import Region

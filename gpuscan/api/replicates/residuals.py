@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuscan import options
 from gpuscan.api.inputs.masking import MaskOption, label
-from gpuscan.api.inputs.settings import Settings
+from gpuscan.api.inputs.settings import Settings, take_pick
 from gpuscan.api.inputs.statistic import StatisticOption
 from gpuscan.api.replicates.search import ReplicatedSearch
 from gpuscan.api.result import Result
@@ -15,9 +15,9 @@ from gpuscan.arrays import Floats
 from gpuscan.backends.selection import select_backend
 from gpuscan.errors import InputError
 from gpuscan.image import Image
-from gpuscan.io.images import read_image
-from gpuscan.io.pick import Pick
-from gpuscan.io.series import read_series, require_same_grid
+from gpuscan.io.align import require_same_grid
+from gpuscan.io.series import read_series
+from gpuscan.io.stack import read_image
 from gpuscan.models.noise import median_spread
 from gpuscan.models.replicates import Components, narrowed
 from gpuscan.models.transform import through_table
@@ -46,7 +46,7 @@ def scan_with_residuals(
     own_width = options.lengths(given["noise_fwhm"], "--noise-fwhm", zero=True)
     statistic = StatisticOption(given, df_optional=True)
     selection = select_backend(settings.backend, settings.threads)
-    image = mask.placed(read_image(source, settings.spacing, pick=Pick.take(given)))
+    image = mask.placed(read_image(source, settings.spacing, pick=take_pick(given)))
     stat, df = statistic.of(image)
 
     region, warnings = mask.region(image)

@@ -7,7 +7,7 @@ from gpuscan.api.tiling import work
 from gpuscan.api.tiling.layout import sides
 from gpuscan.api.tiling.passes import Passes
 from gpuscan.arrays import Floats
-from gpuscan.io.scratch import release, scratch_array
+from gpuscan.io.memory import release, scratch_array
 from gpuscan.result.record import Details
 
 

@@ -11,8 +11,7 @@ from gpuscan.api.tiling.layout import Box
 from gpuscan.arrays import Array
 from gpuscan.image import Image
 from gpuscan.io.align import mask_on, same_voxels, values_on
-from gpuscan.io.images import open_stack
-from gpuscan.io.stack import Stack
+from gpuscan.io.stack import Stack, open_stack
 
 
 @dataclass

@@ -12,8 +12,8 @@ from gpuscan.api.places.territory import Territory, read_territory
 from gpuscan.api.windows.request import Request
 from gpuscan.arrays import Floats, Mask
 from gpuscan.errors import InputError
-from gpuscan.io.projection import EqualArea
 from gpuscan.io.tables import read_table
+from gpuscan.sky import EqualArea
 
 _PROBES = 1 << 18
 # Beyond this angle from the centre, the projection stretches a window by more than 7%.

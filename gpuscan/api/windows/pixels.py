@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuscan import options
 from gpuscan.api.inputs.masking import MaskOption, label
+from gpuscan.api.inputs.settings import take_pick
 from gpuscan.api.windows.pixel_checks import (
     as_counts,
     correlation_warnings,
@@ -18,8 +19,7 @@ from gpuscan.arrays import Array, Floats, Mask
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.align import values_on
-from gpuscan.io.images import read_image
-from gpuscan.io.pick import Pick
+from gpuscan.io.stack import read_image
 from gpuscan.models.window_noise import PixelNoise, differences, whitening
 from gpuscan.region import Region
 from gpuscan.result.display import input_display
@@ -41,7 +41,7 @@ class Pixels(NamedTuple):
 def read_pixels(source: Any, request: Request) -> Pixels:
     given, spacing = request.given, request.settings.spacing
     request.refuse(("columns", "coordinates", "region", "mark"), "an image")
-    mask, pick = MaskOption(given["mask"], spacing), Pick.take(dict(given))
+    mask, pick = MaskOption(given["mask"], spacing), take_pick(dict(given))
     image = mask.placed(read_image(source, spacing, pick=pick))
     law, sd = _law(image, request), options.positive(given["noise_sd"], "--noise-sd")
     if law != "gaussian":

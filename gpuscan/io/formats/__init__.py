@@ -1,7 +1,7 @@
-"""One module a format. Each has ``load(path, part, files)``, which returns a `Stored`.
+"""From a path to its format, the other file of its pair, and the part of it that is meant.
 
-`part` is what follows the path, as in ``a.fits[1]`` or ``a.h5:/raw``. Whatever `load` leaves open
-is closed with `files`.
+Each format has a function ``(path, part, files)`` that returns a `Stored`. `part` is what follows
+the path, as in ``a.fits[1]`` or ``a.h5:/raw``. Whatever it leaves open is closed with `files`.
 """
 
 import importlib
@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gpuscan.errors import InputError
-from gpuscan.io.quiet import reading
-from gpuscan.io.stored import Stored
+from gpuscan.io.stored import Stored, show_shape
+from gpuscan.quiet import reading
+
+_NO_MAGIC = b"(?!)"
 
 
 class Format(NamedTuple):
@@ -22,35 +24,40 @@ class Format(NamedTuple):
     package: str
     """What to give pip for the library."""
     suffixes: tuple[str, ...]
-    magic: bytes = b"(?!)"
+    magic: bytes = _NO_MAGIC
     """A pattern for the first bytes, for a file whose name says nothing."""
     has_parts: bool = False
+    function: str = "load"
 
 
 def _or_gzipped(*suffixes: str) -> tuple[str, ...]:
     return (*suffixes, *(suffix + ".gz" for suffix in suffixes))
 
 
+def _medical(function: str, suffixes: tuple[str, ...], magic: bytes = _NO_MAGIC) -> Format:
+    return Format("medical", "nibabel", "nibabel", suffixes, magic, function=function)
+
+
 _FITS = _or_gzipped(".fits", ".fit", ".fts", ".fz")
 _TIFF = (".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk")
 _HDF5 = (".h5", ".hdf5", ".hdf", ".he5", ".nxs")
-_ZARR = Format("zarr", "zarr", "'zarr>=3'", (".zarr",), has_parts=True)
+_ZARR = Format("chunked", "zarr", "'zarr>=3'", (".zarr",), has_parts=True, function="load_zarr")
 _DICOM = Format("dicom", "pydicom", "pydicom", (".dcm", ".ima", ".dicom"), rb".{128}DICM", True)
 
 FORMATS = (
-    Format("nifti", "nibabel", "nibabel", _or_gzipped(".nii", ".hdr", ".img")),
-    Format("minc", "nibabel", "nibabel", _or_gzipped(".mnc")),
-    Format("mgh", "nibabel", "nibabel", (".mgz", *_or_gzipped(".mgh"))),
-    Format("afni", "nibabel", "nibabel", (".head", *_or_gzipped(".brik"))),
-    Format("parrec", "nibabel", "nibabel", (".par", ".rec")),
-    Format("ecat", "nibabel", "nibabel", _or_gzipped(".v"), rb"MATRIX7"),
+    _medical("load_nifti", _or_gzipped(".nii", ".hdr", ".img")),
+    _medical("load_minc", _or_gzipped(".mnc")),
+    _medical("load_mgh", (".mgz", *_or_gzipped(".mgh"))),
+    _medical("load_afni", (".head", *_or_gzipped(".brik"))),
+    _medical("load_parrec", (".par", ".rec")),
+    _medical("load_ecat", _or_gzipped(".v"), rb"MATRIX7"),
     _DICOM,
     Format("tiff", "tifffile", "tifffile", _TIFF, rb"II[*+]\0|MM\0[*+]", True),
-    Format("picture", "PIL.Image", "pillow", (".png", ".jpg", ".jpeg"), rb"\x89PNG|\xff\xd8\xff"),
+    Format("png_jpeg", "PIL.Image", "pillow", (".png", ".jpg", ".jpeg"), rb"\x89PNG|\xff\xd8\xff"),
     Format("fits", "astropy.io.fits", "astropy", _FITS, rb"SIMPLE  =", True),
-    Format("hdf5", "h5py", "h5py", _HDF5, rb"\x89HDF", True),
-    Format("npy", "numpy", "numpy", _or_gzipped(".npy"), rb"\x93NUMPY"),
-    Format("npz", "numpy", "numpy", (".npz",), has_parts=True),
+    Format("chunked", "h5py", "h5py", _HDF5, rb"\x89HDF", True, "load_hdf5"),
+    Format("npy", "numpy", "numpy", _or_gzipped(".npy"), rb"\x93NUMPY", function="load_npy"),
+    Format("npy", "numpy", "numpy", (".npz",), has_parts=True, function="load_npz"),
     _ZARR,
 )
 
@@ -107,4 +114,42 @@ def open_path(source: str | os.PathLike[str], files: ExitStack) -> Stored:
         ) from error
     module = importlib.import_module(f"{__name__}.{known.module}")
     with reading(str(path)):
-        return module.load(path, part or None, files)
+        return getattr(module, known.function)(path, part or None, files)
+
+
+def partner(path: Path, suffix: str, required: bool = True) -> Path:
+    """Return the file of a pair that ends in `suffix`, in any case and perhaps gzipped."""
+    stem = re.sub(r"\.[^.]+(\.gz)?$", "", path.name, flags=re.IGNORECASE)
+    ends = [end + packed for end in (suffix, suffix.upper()) for packed in ("", ".gz", ".GZ")]
+    if path.name[len(stem) :].lower() in ends:
+        return path
+    candidates = [path.with_name(stem + end) for end in (*ends, suffix.title())]
+    found = next((candidate for candidate in candidates if candidate.is_file()), None)
+    if found is None and required:
+        raise InputError(f"{path} needs {stem}{suffix} beside it. Copy both files of the pair.")
+    return found or candidates[0]
+
+
+def only_array(path: Path, shapes: dict[str, tuple[int, ...]]) -> tuple[str, tuple[str, ...]]:
+    """Return the name of the one image among a file's numeric arrays, and notices."""
+    axes = {name: sum(length > 1 for length in shape) for name, shape in shapes.items()}
+    images = [name for name in axes if axes[name] > 1] or [name for name in axes if axes[name]]
+    if not images:
+        raise InputError(
+            f"{path} holds no array of numbers. Check that this is the file you meant."
+        )
+    if len(images) > 1:
+        raise InputError(
+            f"{path} holds several arrays: {listing({name: shapes[name] for name in images})}. "
+            f"Name one, as in {path}:/{images[0]}."
+        )
+    return images[0], (f"In {path}, the array {images[0]} was read.",) * (len(shapes) > 1)
+
+
+def no_such_part(path: Path, part: str, shapes: dict[str, tuple[int, ...]]) -> InputError:
+    return InputError(f"{path} has no image {part}. Name one of: {listing(shapes) or 'none'}.")
+
+
+def listing(shapes: dict[str, tuple[int, ...]]) -> str:
+    shown = [f"{name} ({show_shape(shape)})" for name, shape in list(shapes.items())[:8]]
+    return ", ".join(shown) + (f" and {len(shapes) - 8} more" if len(shapes) > 8 else "")

@@ -13,20 +13,19 @@ from astropy.io import fits
 
 from gpuscan.arrays import Array
 from gpuscan.errors import InputError
-from gpuscan.io import sky
-from gpuscan.io.formats.common import listing, no_such_part
-from gpuscan.io.limits import require_bytes
-from gpuscan.io.raw import open_bytes, raw_reader
+from gpuscan.io.formats import listing, no_such_part
+from gpuscan.io.formats.raw import open_bytes, raw_reader, require_bytes
 from gpuscan.io.stored import Reader, Stored
+from gpuscan.sky import parse_wcs
 
 _BLOCK = 2880
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _AXES = {"TIME": "T", "UTC": "T", "TAI": "T", "TT": "T", "MJD": "T", "STOKES": "C"}
 # How far into a gzipped file to look for further images, just to mention them.
-_GLANCE_BYTES = 32 << 20
+_LOOK_AHEAD_BYTES = 32 << 20
 
 
-class _Unit(NamedTuple):
+class _Hdu(NamedTuple):
     """A header and the place of its data."""
 
     number: int
@@ -81,7 +80,7 @@ def _lengths(header: Any, key: str) -> tuple[int, ...]:
     return lengths
 
 
-def _units(file: Any, path: Path) -> Iterator[_Unit]:
+def _units(file: Any, path: Path) -> Iterator[_Hdu]:
     """Walk the headers. Unlike `fits.open`, this passes over no data until the next is wanted."""
     number = offset = 0
     while file.read(8) in (b"SIMPLE  ", b"XTENSION") or number == 0:
@@ -90,19 +89,19 @@ def _units(file: Any, path: Path) -> Iterator[_Unit]:
         lengths = _lengths(header, "NAXIS")
         count = math.prod(lengths) + max(header.get("PCOUNT", 0), 0) if lengths else 0
         end = (start := file.tell()) + abs(header["BITPIX"]) // 8 * count
-        yield _Unit(number, header, start, end)
+        yield _Hdu(number, header, start, end)
         require_bytes(path, end, last=False)
         number, offset = number + 1, -(-end // _BLOCK) * _BLOCK
         file.seek(offset)
 
 
-def _choose(file: Any, path: Path, part: str | None) -> tuple[_Unit, tuple[str, ...]]:
+def _choose(file: Any, path: Path, part: str | None) -> tuple[_Hdu, tuple[str, ...]]:
     images = []
     for unit in _units(file, path):
         images += [unit] * bool(unit.shape)
         if part and unit.shape and unit.is_named(part):
             return unit, ()
-        if images and not part and isinstance(file, gzip.GzipFile) and unit.end > _GLANCE_BYTES:
+        if images and not part and isinstance(file, gzip.GzipFile) and unit.end > _LOOK_AHEAD_BYTES:
             break
     shapes = {f"[{u.number}] {u.header.get('EXTNAME', '')}".strip(): u.shape for u in images}
     if not images:
@@ -153,7 +152,7 @@ def _cards(text: str) -> str | None:
     for axes in (None, 2):
         try:
             cards = WCS(fits.Header.fromstring(text), naxis=axes).to_header_string(relax=True)
-            sky.parse(cards)
+            parse_wcs(cards)
         except (ValueError, KeyError, MemoryError):  # wcslib reports some bad cards as the last.
             continue
         return cards

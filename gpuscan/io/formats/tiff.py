@@ -5,6 +5,7 @@ import math
 import struct
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -12,18 +13,23 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from gpuscan.io.formats import common
-from gpuscan.io.formats.tiff_pages import series_reader
-from gpuscan.io.stored import Box, Stored
+from gpuscan.arrays import Array
+from gpuscan.io.formats import listing, no_such_part
+from gpuscan.io.formats.raw import DEFLATE_RATIO, cut_short, raw_reader
+from gpuscan.io.memory import require_memory
+from gpuscan.io.stored import Reader, Slices, Stored, box_shape, read_once, whole
+from gpuscan.io.units import in_one_unit
 
 Lengths = dict[str, tuple[Any, Any]]
-
 # tifffile's letters; its others (tiles, angles, phases) are frames.
 _AXES = {letter: letter for letter in "ZYXTCS"} | {"I": "?", "Q": "?", "E": "C", "H": "C"}
 _COLOUR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
 # Per centimetre. Printers and screens, whose resolution says nothing of the scene, stay below.
 _FINER_THAN_PRINT = 500
+# Fewer series than this are quick to list, even in quadratic time.
 _MANY_PAGES = 100
+# The most that a byte can expand to, by compression: none, LZW, deflate (twice), PackBits.
+_RATIOS = {1: 1, 5: 4096, 8: DEFLATE_RATIO, 32946: DEFLATE_RATIO, 32773: 64}
 
 
 def load(path: Path, part: str | None, files: ExitStack) -> Stored:
@@ -36,27 +42,27 @@ def load(path: Path, part: str | None, files: ExitStack) -> Stored:
     every = [s for s in tiff.series if not s.keyframe.is_reduced] or tiff.series
     shapes = {f"[{number}]": series.shape for number, series in enumerate(every)}
     if part is not None and f"[{part}]" not in shapes:
-        raise common.no_such_part(path, f"[{part}]", shapes)
+        raise no_such_part(path, f"[{part}]", shapes)
     series = every[int(part or 0)]
     name = f"{path}[{part}]" if part else str(path)
     shape, axes = tuple(series.shape), _axes(series)
     notices: tuple[str, ...] = ()
     if part is None and len(every) > 1 and _alike(every):
         # A writer that appends image after image makes a series of each.
-        readers = [series_reader(each, path) for each in every]
+        readers = [_series_reader(each, path) for each in every]
         shape, axes = (len(every), *shape), ("?" if "?" not in axes else "T") + axes
 
-        def read(box: Box) -> Any:
+        def read(box: Slices) -> Any:
             return np.stack([reader(box[1:]) for reader in readers[box[0]]])
     else:
-        read = series_reader(series, path)  # type: ignore[assignment]
+        read = _series_reader(series, path)  # type: ignore[assignment]
         if part is None and len(every) > 1:
             notices = (
-                f"{path} holds the series {common.listing(shapes)}, and the first was read. For "
+                f"{path} holds the series {listing(shapes)}, and the first was read. For "
                 f"another, add its number, as in {path.name}[1].",
             )
     lengths = _lengths(tiff, series)
-    steps, unit = common.in_one_unit([lengths.get(letter) for letter in axes])
+    steps, unit = in_one_unit([lengths.get(letter) for letter in axes])
     usual = 1.0 if tiff.is_imagej else None  # ImageJ leaves out a spacing of 1.
     stored = Stored(name, shape, series.dtype, axes, read, steps, usual, unit, notices=notices)
     return _slices_for_colours(stored) if _colour_by_default(tiff, series) else stored
@@ -139,3 +145,85 @@ def _lengths(tiff: Any, series: Any) -> Lengths:
     units = {tifffile.RESUNIT.MILLIMETER: "mm", tifffile.RESUNIT.MICROMETER: "µm"}
     unit = units.get(page.resolutionunit)
     return {a: (n, unit) for a, n in steps.items() if unit}
+
+
+def _series_reader(series: Any, path: Path) -> Reader:
+    """Read boxes from only the pages, strips and tiles that they touch."""
+    shape, key, tiff = tuple(series.shape), series.keyframe, series.parent
+    if series.transform is None and not series.is_multifile and series.dataoffset is not None:
+        if (end := series.dataoffset + series.nbytes) > tiff.filehandle.size:
+            raise cut_short(path, end)
+        dtype = series.dtype.newbyteorder(tiff.byteorder)
+        return raw_reader(tiff.filehandle, series.dataoffset, shape, dtype)
+    for page in (series[0], series[len(series) - 1]):
+        _require_data(page, path)
+    # Axes of length 1 aside, a series has some axes that count pages, and then those of a page.
+    long = [axis for axis, length in enumerate(shape) if length > 1]
+    inner = [axis for axis, length in enumerate(key.shaped) if length > 1]
+    outer = len(long) - len(inner)
+    if series.transform or [shape[a] for a in long[outer:]] != [key.shaped[a] for a in inner]:
+        return read_once(lambda: _all_of(series, path))
+
+    def read(box: Slices) -> Array:
+        within = list(whole(key.shaped))
+        for axis, own in zip(long[outer:], inner, strict=True):
+            within[own] = box[axis]
+        counts = [shape[axis] for axis in long[:outer]]
+        places = list(product(*(range(box[a].start, box[a].stop) for a in long[:outer])))
+        values = np.empty((len(places), *box_shape(tuple(within))), series.dtype)
+        for out, place in zip(values, places, strict=True):
+            page = series[int(np.ravel_multi_index(place, counts)) if place else 0]
+            _require_data(page, path)
+            with ExitStack() as brief:
+                if (handle := page.parent.filehandle).closed:  # Another file of an OME set.
+                    handle.open()
+                    brief.callback(handle.close)
+                _fill(out, page, tuple(within))
+        return values.reshape(box_shape(box))
+
+    return read
+
+
+def _all_of(series: Any, path: Path) -> Array:
+    require_memory(str(path), series.shape, series.dtype)
+    return series.asarray(maxworkers=1)
+
+
+def _require_data(page: Any, path: Path) -> None:
+    if page is None:
+        raise EOFError("a page that its header lists is missing")
+    key, counts = page.keyframe, page.databytecounts
+    end = max(map(sum, zip(page.dataoffsets, counts, strict=False)))
+    if end > page.parent.filehandle.size:
+        raise cut_short(path, end)
+    promised = key.size * np.min(key.bitspersample).item() // 8
+    most = sum(counts) * _RATIOS.get(key.compression, math.inf)
+    # Empty tiles are a way to store a sparse image.
+    if len(counts) < math.prod(key.chunked) or (all(counts) and promised > most):
+        raise cut_short(path, promised)
+
+
+def _fill(out: Array, page: Any, box: Slices) -> None:
+    """Fill `out` from a page, seen as (colour planes, depth, rows, columns, samples)."""
+    key, handle = page.keyframe, page.parent.filehandle
+    if key.is_final:
+        dtype = key.dtype.newbyteorder(page.parent.byteorder)
+        out[...] = raw_reader(handle, page.dataoffsets[0], key.shaped, dtype)(box)
+        return
+    tile = (key.tiledepth, key.tilelength, key.tilewidth)
+    sizes = (1, *(tile if key.is_tiled else (1, key.rowsperstrip, key.imagewidth)))
+    counts = [-(-length // size) for length, size in zip(key.shaped, sizes, strict=False)]
+    touched = [range(s.start // n, -(-s.stop // n)) for s, n in zip(box, sizes, strict=False)]
+    tables = {"jpegtables": page.jpegtables, "jpegheader": key.jpegheader}
+    for place in product(*touched):
+        number = int(np.ravel_multi_index(place, counts))
+        inside, target = [], []
+        for part, index, size in zip(box, place, sizes, strict=False):
+            low, high = max(part.start, index * size), min(part.stop, (index + 1) * size)
+            inside.append(slice(low - index * size, high - index * size))
+            target.append(slice(low - part.start, high - part.start))
+        if not (count := page.databytecounts[number]):
+            out[*target] = key.nodata
+            continue
+        handle.seek(page.dataoffsets[number])
+        out[*target] = key.decode(handle.read(count), number, **tables)[0][*inside[1:], box[4]]

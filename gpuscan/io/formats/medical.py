@@ -1,20 +1,30 @@
-"""nibabel's images of any format: their axes, geometry in mm, statistic and voxels."""
+"""The formats that nibabel reads: their axes, geometry in mm, statistic and voxels."""
 
 import math
 import os
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.brikhead import AFNIArrayProxy, AFNIHeader, AFNIImage
+from nibabel.ecat import EcatImage
+from nibabel.fileholders import FileHolder
+from nibabel.freesurfer.mghformat import MGHHeader, MGHImage, header_dtype
+from nibabel.minc1 import MincHeader, MincImageArrayProxy
+from nibabel.minc2 import Minc2File
+from nibabel.parrec import PARRECHeader, PARRECImage
+from nibabel.volumeutils import apply_read_scaling
 
 from gpuscan.arrays import Array, Floats
 from gpuscan.errors import InputError
-from gpuscan.image import Grid
-from gpuscan.io.limits import require_bytes
-from gpuscan.io.raw import open_bytes, raw_reader
-from gpuscan.io.stored import Box, Reader, Statistic, Stored
+from gpuscan.io.formats import partner
+from gpuscan.io.formats.raw import open_bytes, raw_reader, require_bytes
+from gpuscan.io.stored import Reader, Slices, Statistic, Stored
 
 # By NIfTI's code in the low three bits of xyzt_units: metres and microns.
 _MM_PER_UNIT = {1: 1000.0, 3: 1e-3}
@@ -22,9 +32,12 @@ _MM_PER_UNIT = {1: 1000.0, 3: 1e-3}
 _INTENTS = {3: "t", 4: "F", 5: "z", 6: "chi-squared", 22: "p-value"}
 _SPM_DESCRIPTION = re.compile(r"SPM\{([TZF])(?:_\[([0-9.]+))?")
 _MINC_AXES = {"xspace": "X", "yspace": "Y", "zspace": "Z", "vector_dimension": "C"}
+_NIFTI_SINGLE = (nibabel.Nifti1Image, nibabel.Nifti2Image)
+_NIFTI_PAIRS = (nibabel.Nifti1Pair, nibabel.Nifti2Pair, nibabel.Spm2AnalyzeImage)
+_CIFTI_INTENTS = range(3000, 3100)
 
 
-def describe(image: Any, name: str, files: ExitStack) -> Stored:
+def describe_nibabel(image: Any, name: str, files: ExitStack) -> Stored:
     """Describe a nibabel image. Any file that this opens is closed with `files`."""
     if not hasattr(image, "affine"):
         raise InputError(f"{name} holds surface data, not voxels. Give a volume, such as NIfTI.")
@@ -71,9 +84,6 @@ def _axes(image: Any, shape: tuple[int, ...]) -> str:
 
 
 def _reader(image: Any, shape: tuple[int, ...], files: ExitStack) -> Reader:
-    from nibabel.arrayproxy import ArrayProxy
-    from nibabel.volumeutils import apply_read_scaling
-
     proxy = image.dataobj
     if _is_ecat(image):
         # It can only give a frame that is asked for by its number.
@@ -86,7 +96,7 @@ def _reader(image: Any, shape: tuple[int, ...], files: ExitStack) -> Reader:
     file = open_bytes(Path(path), files)
     raw = raw_reader(file, int(proxy.offset), shape, proxy.dtype, proxy.order == "F")
 
-    def read(box: Box) -> Array:
+    def read(box: Slices) -> Array:
         if (factors := getattr(proxy, "scaling", None)) is not None:  # AFNI's, one a frame.
             return raw(box) * factors[box[-1]]
         return apply_read_scaling(raw(box), np.float64(proxy.slope), np.float64(proxy.inter))
@@ -130,18 +140,90 @@ def _statistics(header: Any) -> dict[int | None, Statistic]:
     }
 
 
-def to_nibabel(values: Array, grid: Grid) -> Any:
-    """Return a NIfTI image of `values` on `grid`."""
-    import nibabel
+def load_nifti(path: Path, part: None, files: ExitStack) -> Stored:
+    """Open NIfTI-1, NIfTI-2 and Analyze, as one file or a pair."""
+    single = path.name.lower().endswith((".nii", ".nii.gz"))
+    head, data = (path, path) if single else (partner(path, ".hdr"), partner(path, ".img"))
+    with ExitStack() as brief:
+        file = open_bytes(head, brief)
+        start = file.read(1024)
+        kinds: Any = _NIFTI_SINGLE if single else _NIFTI_PAIRS
+        kind = next((kind for kind in kinds if kind.header_class.may_contain_header(start)), None)
+        if kind is None:
+            raise ValueError("it has no NIfTI or Analyze header")
+        holders = {
+            "header": FileHolder(fileobj=file),
+            "image": FileHolder(fileobj=file if single else open_bytes(data, brief)),
+            "mat": FileHolder(str(partner(path, ".mat", required=False))),
+        }
+        image = kind.from_file_map(holders)
+    if image.header.get("intent_code", 0) in _CIFTI_INTENTS:
+        raise InputError(f"{path} is CIFTI, which holds surface data. Give a volume.")
+    image.dataobj.file_like = data
+    return describe_nibabel(image, str(path), files)
 
-    affine = grid.affine
-    if affine is None:
-        affine = np.eye(4)
-        ndim = len(grid.shape)
-        affine[:ndim, :ndim] = np.diag(grid.spacing)[::-1]
-    kind = nibabel.Nifti1Image if max(grid.shape) < 2**15 else nibabel.Nifti2Image
-    image = kind(values, affine, dtype=values.dtype)
-    image.set_sform(affine, grid.space_code)
-    image.set_qform(affine, grid.space_code)
-    image.header.set_xyzt_units("mm")
-    return image
+
+def load_minc(path: Path, part: None, files: ExitStack) -> Stored:
+    """Open MINC 1 (netCDF) and MINC 2 (HDF5)."""
+    file = open_bytes(path, files)
+    if file.read(3) == b"CDF":
+        image = nibabel.Minc1Image.from_file_map({"image": FileHolder(fileobj=file)})
+    else:
+        import h5py
+
+        # nibabel.load would leave the HDF5 file open.
+        minc = Minc2File(files.enter_context(h5py.File(file, "r")))
+        header = MincHeader(minc.get_data_dtype(), minc.get_data_shape())
+        proxy: Any = MincImageArrayProxy(minc)
+        image = nibabel.Minc2Image(proxy, minc.get_affine(), header)
+    return describe_nibabel(image, str(path), files)
+
+
+def load_mgh(path: Path, part: None, files: ExitStack) -> Stored:
+    """Open FreeSurfer's MGH and MGZ."""
+    # nibabel.load would unpack the whole file to reach a footer that holds no geometry.
+    with ExitStack() as brief:
+        header = MGHHeader(open_bytes(path, brief).read(header_dtype.itemsize))
+    image = MGHImage(ArrayProxy(str(path), header), header.get_affine(), header)
+    return describe_nibabel(image, str(path), files)
+
+
+def load_afni(path: Path, part: None, files: ExitStack) -> Stored:
+    """Open AFNI's HEAD and BRIK."""
+    with partner(path, ".head").open(encoding="latin-1") as text:
+        header = AFNIHeader.from_fileobj(text)
+    proxy = AFNIArrayProxy(str(partner(path, ".brik")), header)
+    return describe_nibabel(AFNIImage(proxy, header.get_affine(), header), str(path), files)
+
+
+def load_parrec(path: Path, part: None, files: ExitStack) -> Stored:
+    """Open Philips PAR/REC, scaled to the values that the console displays."""
+    with partner(path, ".par").open(encoding="latin-1") as text:
+        header = PARRECHeader.from_fileobj(text)
+    data, dtype = partner(path, ".rec"), header.get_data_dtype()
+    planes = tuple(map(int, header.get_rec_shape()))
+    require_bytes(data, math.prod(planes) * dtype.itemsize)
+    file = open_bytes(data, files)
+    proxy: Any = PARRECImage.ImageArrayProxy(file, header)
+    image = PARRECImage(proxy, header.get_affine(), header)
+    # The slices of a frame may lie anywhere in the file; nibabel would then read it all each time.
+    raw = raw_reader(file, 0, planes, dtype, fortran=True)
+    places = np.reshape(header.get_sorted_slice_indices(), image.shape[2:], order="F")
+    slopes, intercepts = header.get_data_scaling("dv")
+
+    def read(box: Slices) -> Array:
+        wanted = places[box[2:]]
+        values = np.concatenate([raw((*box[:2], slice(n, n + 1))) for n in wanted.flat], axis=2)
+        values = values.reshape(*values.shape[:2], *wanted.shape)
+        return values * slopes[0, 0][box[2:]] + intercepts[0, 0][box[2:]]
+
+    return replace(describe_nibabel(image, str(path), files), read=read)
+
+
+def load_ecat(path: Path, part: None, files: ExitStack) -> Stored:
+    """Open ECAT 7, from Siemens and CTI PET scanners."""
+    holder = FileHolder(fileobj=open_bytes(path, files))
+    image = EcatImage.from_file_map({"header": holder, "image": holder})
+    stored = describe_nibabel(image, str(path), files)
+    require_bytes(path, math.prod(stored.shape) * stored.dtype.itemsize, last=False)
+    return stored

@@ -8,8 +8,9 @@ import numpy as np
 from PIL import ImageMode, JpegImagePlugin, PngImagePlugin
 
 from gpuscan.arrays import Array
-from gpuscan.io.limits import DEFLATE_RATIO, cut_short, require_memory
-from gpuscan.io.stored import Box, Stored, read_once
+from gpuscan.io.formats.raw import DEFLATE_RATIO, cut_short
+from gpuscan.io.memory import require_memory
+from gpuscan.io.stored import Slices, Stored, read_once
 
 # A JPEG spends at least a bit on each block of 8 × 8 pixels.
 _JPEG_PIXELS_PER_BYTE = 512
@@ -74,7 +75,7 @@ def _describe(picture: Any, path: Path, frames: int, notices: tuple[str, ...] = 
         require_memory(str(path), (picture.height, picture.width), dtype)
         return np.asarray(picture.convert(mode))
 
-    def read_frame(box: Box) -> Array:
+    def read_frame(box: Slices) -> Array:
         picture.seek(box[0].start)
         return decode()[None, *box[1:]]
 

@@ -1,0 +1,164 @@
+"""HDF5 and Zarr, which hold chunked arrays in named groups."""
+
+import json
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuscan.arrays import Array
+from gpuscan.errors import InputError
+from gpuscan.io.formats import no_such_part, only_array
+from gpuscan.io.stored import Reader, Slices, Stored, box_shape
+from gpuscan.io.units import in_one_unit
+
+_SLAB_BYTES = 64 << 20
+
+
+def _axis_letters(names: Sequence[Any], ndim: int) -> str:
+    """Return `Stored.axes` for a container's own names of its axes, if all are understood."""
+    known = {"time": "T", "frame": "T", "channel": "C"} | {name: name.upper() for name in "tczyx"}
+    letters = "".join(known.get(str(name).lower(), "?") for name in names)
+    return (
+        letters if len(set(letters)) == len(letters) == ndim and "?" not in letters else "?" * ndim
+    )
+
+
+def _chunked_reader(array: Any) -> Reader:
+    """Read an HDF5 or Zarr array. Frames that share their chunks are unpacked together."""
+    depth = array.chunks[0] if array.chunks else 1
+    held: tuple[Slices, Array] | None = None
+
+    def read(box: Slices) -> Array:
+        nonlocal held
+        fit = _SLAB_BYTES // (math.prod(box_shape(box)) * array.dtype.itemsize)
+        if box_shape(box)[0] > 1 or min(depth, fit) < 2:
+            return np.asarray(array[box])
+        run, place = min(depth, fit), box[0].start % depth
+        start = box[0].start - place % run
+        slab = (slice(start, min(start + run, box[0].start - place + depth)), *box[1:])
+        if held is None or held[0] != slab:
+            held = None
+            held = slab, np.asarray(array[slab])
+        return held[1][box[0].start - start][None].copy()
+
+    return read
+
+
+def load_hdf5(path: Path, part: str | None, files: ExitStack) -> Stored:
+    """Open HDF5: ``file.h5:/dataset``, or its only image."""
+    import h5py
+
+    file = files.enter_context(h5py.File(path, "r"))
+    found, notices = file.get(part or "/"), ()
+    if found is None:
+        raise no_such_part(path, str(part), _hdf5_shapes(file))
+    if not isinstance(found, h5py.Dataset):
+        key, notices = only_array(path, _hdf5_shapes(found))  # type: ignore[assignment]
+        found = file[key]
+    name, shape = (f"{path}:{found.name}" if part else str(path)), found.shape or ()
+    axes = _axis_letters(_hdf5_axis_names(found), len(shape))
+    steps, unit = _hdf5_steps(found, axes)
+    read = _chunked_reader(found)
+    return Stored(name, shape, found.dtype, axes, read, steps, unit=unit, notices=notices)
+
+
+def _hdf5_shapes(group: Any) -> dict[str, tuple[int, ...]]:
+    import h5py
+
+    shapes = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and item.shape:
+            shapes[item.name.lstrip("/")] = item.shape
+
+    group.visititems(visit)
+    return shapes
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _hdf5_axis_names(dataset: Any) -> list[str]:
+    """From ilastik's tags, an ``axes`` attribute, or HDF5's own labels."""
+    if "axistags" in dataset.attrs:
+        return [axis["key"] for axis in json.loads(dataset.attrs["axistags"])["axes"]]
+    names = dataset.attrs.get("axes", dataset.attrs.get("DIMENSION_LABELS", ""))
+    return list(map(_text, names)) if np.ndim(names) else list(_text(names))
+
+
+def _hdf5_steps(dataset: Any, axes: str) -> tuple[tuple[float | None, ...], str]:
+    """From Fiji's ``element_size_um`` (z, y, x), or ``spacing`` and ``unit``."""
+    sizes, unit = dataset.attrs.get("element_size_um"), "µm"
+    if sizes is None:
+        sizes, unit = dataset.attrs.get("spacing", ()), _text(dataset.attrs.get("unit", ""))
+    sizes = np.ravel(sizes)
+    space = [axis for axis, letter in enumerate(axes) if letter not in "TC"]
+    by_axis = dict(zip(space[::-1], sizes[::-1] if sizes.dtype.kind in "iuf" else (), strict=False))
+    return in_one_unit([(by_axis.get(axis), unit) for axis in range(len(axes))])
+
+
+def load_zarr(path: Path, part: str | None, files: ExitStack) -> Stored:
+    """Open a Zarr or OME-Zarr folder: ``store.zarr:/array``, or its only image."""
+    import zarr
+
+    root: Any = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    key, notices = (part or "").strip("/"), ()
+    if key and (isinstance(root, zarr.Array) or key not in root):
+        raise no_such_part(path, key, _zarr_shapes(root))
+    found = root[key] if key else root
+    if isinstance(found, zarr.Group):
+        if levels := _multiscale(found).get("datasets"):
+            found = found[levels[0]["path"]]
+        else:
+            key, notices = only_array(path, _zarr_shapes(found))  # type: ignore[assignment]
+            found = root[key]
+    name = f"{path}:/{found.path}" if part else str(path)
+    settings = {
+        key: value for key, value in found.metadata.to_dict().items() if key != "attributes"
+    }
+    if "pickle" in str(settings).lower():
+        raise InputError(
+            f"{name} cannot be read: its chunks are pickled, which could run code. Save an array "
+            "of numbers."
+        )
+    names, lengths = _zarr_geometry(root, found)
+    steps, unit = in_one_unit(lengths)
+    axes, read = _axis_letters(names, found.ndim), _chunked_reader(found)
+    return Stored(name, found.shape, found.dtype, axes, read, steps, unit=unit, notices=notices)
+
+
+def _zarr_shapes(group: Any) -> dict[str, tuple[int, ...]]:
+    import zarr
+
+    members = group.members(max_depth=None) if isinstance(group, zarr.Group) else ()
+    arrays = [item for _, item in members if isinstance(item, zarr.Array)]
+    return dict(sorted((item.path, item.shape) for item in arrays if item.dtype.kind in "biuf"))
+
+
+def _multiscale(group: Any) -> dict[str, Any]:
+    return (group.attrs.get("ome", group.attrs).get("multiscales") or [{}])[0]
+
+
+def _zarr_geometry(root: Any, array: Any) -> tuple[list[Any], list[tuple[Any, Any] | None]]:
+    """Return the names of an array's axes, and OME's size and unit along each."""
+    folder, _, level = array.path.rpartition("/")
+    described = _multiscale(root[folder] if folder else root)
+    dataset = next((d for d in described.get("datasets", ()) if d["path"] == level), None)
+    if dataset is None:
+        names = getattr(array.metadata, "dimension_names", None)
+        return list(names or array.attrs.get("_ARRAY_DIMENSIONS", ())), []
+    axes = [a if isinstance(a, dict) else {"name": a} for a in described.get("axes", "tczyx")]
+    scale = np.ones(array.ndim)
+    for owner in (dataset, described):
+        for change in owner.get("coordinateTransformations", ()):
+            scale *= change.get("scale", 1)
+    lengths = [
+        (size, axis.get("unit")) if axis["name"].lower() in "zyx" else None
+        for size, axis in zip(scale, axes, strict=True)
+    ]
+    return [axis["name"] for axis in axes], lengths

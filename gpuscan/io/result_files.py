@@ -1,0 +1,170 @@
+"""A result's files: a folder that appears whole or not at all, its tables, maps and fields."""
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuscan.arrays import Array, Floats
+from gpuscan.errors import InputError
+from gpuscan.image import Grid
+from gpuscan.quiet import quietly
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]")
+# A spreadsheet may also split at commas and semicolons, but not inside quotes.
+_NEEDS_QUOTES = re.compile(r'"|[,;]\s*[=+@-]')
+SUFFIXES = {"medical": ".nii.gz", "fits": ".fits", "picture": ".tif"}
+
+
+def _nearest(folder: Path) -> Path:
+    """Return `folder`, or the nearest of its parents that exists."""
+    return next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+
+
+def check_output(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder that holds anything, unless `overwrite`, or that cannot be made."""
+    nearest = _nearest(folder)
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is not a folder. Choose another output folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest} is not writable. Choose another output folder.")
+    if nearest is folder and not overwrite and any(folder.iterdir()):
+        raise InputError(f"{folder} exists and is not empty. Pass --overwrite, or choose another.")
+
+
+@contextmanager
+def staged(folder: Path, overwrite: bool, is_ours: Callable[[str], bool]) -> Iterator[Path]:
+    """Yield a scratch folder whose files move to `folder` if the block succeeds.
+
+    Earlier files for which `is_ours` holds are removed then; the user's own files stay.
+    """
+    check_output(folder, overwrite)
+    existed = folder.exists()
+    scratch = _nearest(folder) / f".gpuscan-{uuid.uuid4().hex}"
+    try:
+        scratch.mkdir()
+        yield scratch
+        if not existed:
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            scratch.rename(folder)
+            return
+        fresh = {path.name for path in scratch.iterdir()}
+        for name in sorted(fresh):
+            (scratch / name).replace(folder / name)
+        for path in folder.iterdir():
+            if path.name not in fresh and is_ours(path.name):
+                path.unlink()
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot be written ({error.strerror or error}). Free some space, or choose "
+            "another output folder."
+        ) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _tsv_cell(value: Any) -> str:
+    """Return a value as text that neither breaks its row nor runs as a spreadsheet formula."""
+    if value is None or value != value:
+        return ""
+    if not isinstance(value, str):
+        return f"{value:.9g}" if isinstance(value, float) else str(value)
+    text = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], value)
+    if text.lstrip().startswith(("=", "+", "-", "@")):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def tsv_line(values: Iterable[Any]) -> str:
+    return "\t".join(map(_tsv_cell, values)) + "\n"
+
+
+def write_tsv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(tsv_line(header))
+        file.writelines(map(tsv_line, rows))
+
+
+def write_map(folder: Path, name: str, values: Array, grid: Grid) -> None:
+    path = folder / (name + SUFFIXES[grid.family])
+    if grid.family == "medical":
+        to_nibabel(values, grid).to_filename(path)
+    elif grid.family == "fits":
+        _write_fits(path, values, grid)
+    else:
+        import tifffile
+
+        tifffile.imwrite(path, np.atleast_2d(values), photometric="minisblack")
+
+
+def _write_fits(path: Path, values: Array, grid: Grid) -> None:
+    from astropy.io import fits
+
+    with quietly():
+        header = fits.Header.fromstring(grid.wcs or "")
+        # astropy swaps the bytes in place while it writes, which a scratch file can bear.
+        stored = (
+            values if isinstance(values, np.memmap) else values.astype(np.result_type(values, "u1"))
+        )
+        fits.PrimaryHDU(stored, header).writeto(path, output_verify="silentfix", overwrite=True)
+
+
+def read_map(folder: Path, name: str, grid: Grid) -> Array:
+    path = folder / (name + SUFFIXES[grid.family])
+    if grid.family == "medical":
+        import nibabel
+
+        values = np.asarray(nibabel.load(path).dataobj)  # type: ignore[attr-defined]
+    elif grid.family == "fits":
+        from astropy.io import fits
+
+        values = fits.getdata(path, memmap=False)
+    else:
+        import tifffile
+
+        values = tifffile.imread(path)
+    return values.reshape(grid.shape).astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def to_nibabel(values: Array, grid: Grid) -> Any:
+    """Return a NIfTI image of `values` on `grid`."""
+    import nibabel
+
+    affine = grid.affine
+    if affine is None:
+        affine = np.eye(4)
+        ndim = len(grid.shape)
+        affine[:ndim, :ndim] = np.diag(grid.spacing)[::-1]
+    kind = nibabel.Nifti1Image if max(grid.shape) < 2**15 else nibabel.Nifti2Image
+    image = kind(values, affine, dtype=values.dtype)
+    image.set_sform(affine, grid.space_code)
+    image.set_qform(affine, grid.space_code)
+    image.header.set_xyzt_units("mm")
+    return image
+
+
+def write_fields(path: Path, layers: Iterable[dict[str, Floats]], fwhm: Floats, grid: Grid) -> None:
+    """Write ``fields.h5``: a dataset for each name in the layers, with the layer as first axis."""
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        file["fwhm"] = fwhm
+        file.attrs.update(spacing=grid.spacing, unit=grid.unit)
+        if grid.affine is not None:
+            file.attrs["affine"] = grid.affine
+        for number, arrays in enumerate(layers):
+            for name, values in arrays.items():
+                if name not in file:
+                    shape = (len(fwhm), *values.shape)
+                    chunks = (1,) * (len(shape) - len(grid.shape))
+                    chunks += tuple(min(length, 128) for length in grid.shape)
+                    file.create_dataset(
+                        name, shape, np.float32, chunks=chunks, compression=1, shuffle=True
+                    )
+                file[name][number] = values
