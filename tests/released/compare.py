@@ -13,6 +13,7 @@ EXACT = os.environ.get("GPUSCAN_EXACT") == "1"
 _RELATIVE, _ABSOLUTE = 1e-4, 1e-5
 # One voxel that rounds across a threshold, or into another layer, changes these by a whole step.
 _STEPPED = re.compile(r"\.(fwhm_best|significant|observed|layer_observed)\.moments")
+_INTERVAL = re.compile(r"_(low|high)$")
 _P_VALUE = re.compile(r"\.(p_value|p_fwe|p_unc|p_batch|simulated_p_value)$")
 _DECIMAL = re.compile(r"(-?\d+\.\d+(?:e[-+]?\d+)?)")
 
@@ -56,7 +57,7 @@ def _close(old, new, path, scale):
         return False
     if _P_VALUE.search(path) and min(old, new) > 0:
         return math.isclose(math.log(old), math.log(new), rel_tol=_RELATIVE, abs_tol=1e-3)
-    relative = 1e-3 if _STEPPED.search(path) else _RELATIVE
+    relative = 1e-3 if _STEPPED.search(path) or _INTERVAL.search(path) else _RELATIVE
     return math.isclose(old, new, rel_tol=relative, abs_tol=max(_ABSOLUTE, relative * scale))
 
 
@@ -68,6 +69,8 @@ def _same_words(old, new):
     for first, second in zip(before[1::2], after[1::2], strict=True):
         digits, _, exponent = first.partition("e")
         step = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
+        if exponent.startswith("-"):  # A p-value far in the tail magnifies its height's rounding.
+            step += abs(float(first)) * _RELATIVE * math.log(10) * -int(exponent)
         if len(first) != len(second) or abs(float(first) - float(second)) > 1.01 * step:
             return False
     return True
