@@ -8,7 +8,7 @@ import numpy as np
 import gpuscan
 from bench.common import FWHM_PER_SIGMA, planted, print_header, print_row, rate_text, smooth_noise
 from bench.power import AT_ONCE, scan_all
-from gpuscan.result import intervals
+from gpuscan.measure import intervals
 
 SHARED = {"threads": 1, "backend": "cpu", "quiet": True}
 SUBJECTS, RATE = 20, 20

@@ -7,6 +7,8 @@ import numpy as np
 
 import gpuscan
 from bench.common import FWHM_PER_SIGMA, planted, print_header, print_row
+from gpuscan.engine.images import ImagePipeline
+from gpuscan.options import Options
 
 WANTED = (0.5, 0.9)
 AT_ONCE = 50
@@ -24,15 +26,11 @@ CASES = [
 ]
 
 
-def scan_all(scanner, images) -> list:
-    """Scan images together, as a batch does, which is much quicker for small ones."""
-    return scanner._runner.run([scanner._prepare(image) for image in images])
-
-
 def share_found(shape, sigma, signal, group, amplitude: float, runs: int) -> float:
     """Count a signal as found if a significant peak of its sign lies within its FWHM."""
     shared = {"sigma": sigma, "noise_fwhm": 0, "threads": 1, "backend": "cpu", "quiet": True}
-    scanner, rng = gpuscan.Scanner(noise_sd=1, **shared), np.random.default_rng(0)
+    pipeline = ImagePipeline(Options.of("Scanner", shared | {"noise_sd": 1}))
+    rng = np.random.default_rng(0)
     subjects, variance = group or (1, None)
     hits = []
     while len(hits) < runs:
@@ -40,7 +38,7 @@ def share_found(shape, sigma, signal, group, amplitude: float, runs: int) -> flo
         bumps = [planted(shape, at, signal, amplitude / math.sqrt(subjects)) for at in centres]
         studies = [rng.standard_normal((subjects, *shape), np.float32) + bump for bump in bumps]
         if group is None:
-            results = scan_all(scanner, [images[0] for images in studies])
+            results = pipeline.run(images[0] for images in studies)
         else:
             results = [
                 gpuscan.group(s, variance=variance, inference="ec", **shared) for s in studies

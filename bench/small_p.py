@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
-import gpuscan
 from bench.cells import regions
 from bench.common import print_header, print_row
-from gpuscan.api.recipes.simulation import simulated_null
+from gpuscan.engine.images import ImagePipeline
+from gpuscan.engine.pipeline import KEEP_BYTES
+from gpuscan.inference.formula import formula_null
+from gpuscan.inference.simulation import simulated_null
+from gpuscan.options import Options
 
 LEVELS = (0.05, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 CASES = (
@@ -25,13 +28,16 @@ def main() -> None:
     print_header("region", "noise FWHM", "options", *(f"p = {p:g}" for p in LEVELS))
     for where, width, options in CASES:
         mask = regions.region(where)
-        scanner = gpuscan.Scanner(mask, noise_sd=1, noise_fwhm=width, draws=DRAWS, **options)
-        plan = scanner._prepare(np.random.default_rng(0).standard_normal(mask.shape)).plan
-        simulated = simulated_null(scanner._runner.selection.backend, plan, scanner._settings)
+        given = {"mask": mask, "noise_sd": 1, "noise_fwhm": width, "draws": DRAWS} | options
+        pipeline = ImagePipeline(Options.of("Scanner", given))
+        data = pipeline.read(np.random.default_rng(0).standard_normal(mask.shape))
+        model = pipeline.fit(data, pipeline.options)
+        filter = model.filter(pipeline.selection.backend, KEEP_BYTES)
+        simulated = simulated_null(model, filter, formula := formula_null(model, filter))
         heights = np.arange(3, 9, 0.002)
         cells = []
         for level in LEVELS:
-            height = heights[np.argmax(plan.null.log_p(heights) <= math.log(level))]
+            height = heights[np.argmax(formula.log_p(heights) <= math.log(level))]
             p = math.exp(simulated.log_p(height))
             error = simulated.standard_error(height) or math.nan
             cells.append(f"{level / p:.2f} ± {level / p * error / p:.2f}")

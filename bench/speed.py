@@ -16,7 +16,7 @@ from bench.common import best_seconds, brain_mask, planted, print_header, print_
 from gpuscan.arrays import Floats
 from gpuscan.backends.cpu import CpuBackend, compiled
 from gpuscan.backends.protocol import AxisFilter
-from gpuscan.models.taps import gaussian_taps
+from gpuscan.filters.gaussian import gaussian_taps
 
 JOBS = (((91, 109, 91), 5, 8), ((128, 128, 80), 5, 8), ((2048, 2048), 12, 12))
 """Each one's shape, greatest σ from 1, and scales."""

@@ -18,11 +18,13 @@ from threadpoolctl import threadpool_limits
 
 from bench.common import print_header, print_row
 from gpuscan import theory
-from gpuscan.api.windows.boxes import box_search, strongest_boxes
 from gpuscan.arrays import Floats
 from gpuscan.backends.cpu import CpuBackend
-from gpuscan.inference.window_null import Maxima, box_doubt, point_doubt
-from gpuscan.models.window_noise import PixelNoise
+from gpuscan.engine.inputs import ImageReader
+from gpuscan.engine.windows import box_search, strongest_boxes
+from gpuscan.inference.windows import box_caveat, point_caveat
+from gpuscan.models.windows import PixelModel
+from gpuscan.options import Options
 from gpuscan.search.windows.point_scan import PointScan
 from gpuscan.theory.chan import Marks
 from gpuscan.theory.siegmund_yakir import box_positions
@@ -33,8 +35,8 @@ _BATCH = 100
 class Case(NamedTuple):
     description: str
     tail: theory.Tail
-    maxima: Maxima
-    doubt: str | None
+    maxima: Callable[[np.random.Generator, int], Floats]
+    caveat: str | None
 
 
 def boxes(
@@ -47,11 +49,20 @@ def boxes(
             sum((axis / n * 2 - 1) ** 2 for axis, n in zip(np.indices(shape), shape, strict=True))
             < 1
         )
-    noise = PixelNoise(law, shape, mask, mean, fit, fit and law == "gaussian", channels)
-    search, region = (
-        box_search(noise, lows, highs, sign * (law != "gaussian")),
-        mask if ball else shape,
+    given = {"noise": law, "tail": {1: None, -1: "negative"}[sign]}
+    values = np.random.default_rng(0).standard_normal((channels, *shape))
+    if law != "gaussian":
+        values = np.floor(np.arange(1, values.size + 1) * mean) - np.floor(
+            np.arange(values.size) * mean
+        )
+        values = values.reshape(1, *shape)
+    if not fit:
+        given |= {"background": 0, "noise_sd": 1} if law == "gaussian" else {"background": mean}
+    reader = ImageReader(
+        Options.of("windows", given | {"mask": mask, "also": list(values[1:]) or None})
     )
+    noise = PixelModel(reader.read(values[0]), reader.options)
+    search, region = box_search(noise, lows, highs), noise.region.searched if ball else shape
     options = {"tails": 1 if search.sign else 2, "channels": channels, "unknown_baseline": fit}
     data = (
         law.title() + f" {mean:g}" * (law != "gaussian") + f", {channels} channels" * (channels > 1)
@@ -62,7 +73,7 @@ def boxes(
         + f" to {high}" * (high > low),
         theory.rectangle_tail(region, lows, highs, ends=True, **options),
         lambda rng, count: strongest_boxes(CpuBackend(1), noise.draw(rng, count), search),
-        box_doubt(noise, lows, highs, box_positions(region, lows, highs)),
+        box_caveat(noise, lows, highs, box_positions(region, lows, highs)),
     )
 
 
@@ -90,7 +101,7 @@ def points(shape, ndim, expected, share, kind="unit") -> Case:
         )
 
     description = f"{shape} in {ndim}-D; {kind} marks; {expected} points and {share:.0%} a window"
-    return Case(description, tail, maxima, point_doubt(expected, share, True, False))
+    return Case(description, tail, maxima, point_caveat(expected, share, True, False))
 
 
 def _case(make: Callable[..., Case], *arguments, **options) -> Callable[[], Case]:
@@ -146,7 +157,7 @@ def main() -> None:
             case, rng = make(), np.random.default_rng(zlib.crc32(name.encode()))
             maxima = np.concatenate([case.maxima(rng, _BATCH) for _ in range(args.draws // _BATCH)])
             ratios = (ratio_text(case.tail, maxima, p) for p in (0.05, 0.01))
-            print_row(name, case.description, "simulation" if case.doubt else "formula", *ratios)
+            print_row(name, case.description, "simulation" if case.caveat else "formula", *ratios)
 
 
 if __name__ == "__main__":

@@ -11,21 +11,16 @@ from gpuscan.errors import InputError
 
 if TYPE_CHECKING:
     from gpuscan import theory
-    from gpuscan.api.calibrate import calibrate
-    from gpuscan.api.demo import demo
-    from gpuscan.api.events import events
-    from gpuscan.api.group import group
-    from gpuscan.api.info import info
-    from gpuscan.api.power import power
-    from gpuscan.api.report import report
-    from gpuscan.api.result import Result
-    from gpuscan.api.scan import scan
-    from gpuscan.api.scanner import Scanner
-    from gpuscan.api.threshold import threshold
-    from gpuscan.api.windows import windows
+    from gpuscan.api.result import Result, report
+    from gpuscan.api.searches import Scanner, events, group, scan, windows
     from gpuscan.batching.batch_result import Batch, load
     from gpuscan.batching.run import batch
     from gpuscan.tools.bench import bench
+    from gpuscan.tools.calibrate import calibrate
+    from gpuscan.tools.demo import demo
+    from gpuscan.tools.info import info
+    from gpuscan.tools.power import power
+    from gpuscan.tools.threshold import threshold
 
 __all__ = [
     "Batch",
@@ -49,14 +44,9 @@ __all__ = [
     "windows",
 ]
 
-_ELSEWHERE = {
-    "Batch": "batching.batch_result",
-    "batch": "batching.run",
-    "Result": "api.result",
-    "bench": "tools.bench",
-    "Scanner": "api.scanner",
-    "load": "batching.batch_result",
-}
+_HOMES = dict.fromkeys(["Scanner", "scan", "group", "events", "windows"], "api.searches")
+_HOMES |= {"Result": "api.result", "report": "api.result", "batch": "batching.run"}
+_HOMES |= dict.fromkeys(["Batch", "load"], "batching.batch_result")
 
 
 def __getattr__(name: str) -> Any:
@@ -65,7 +55,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'gpuscan' has no attribute {name!r}")
     if name == "theory":
         return importlib.import_module("gpuscan.theory")
-    return getattr(importlib.import_module("gpuscan." + _ELSEWHERE.get(name, f"api.{name}")), name)
+    return getattr(importlib.import_module("gpuscan." + _HOMES.get(name, f"tools.{name}")), name)
 
 
 def __dir__() -> list[str]:

@@ -1,11 +1,12 @@
 """An image, whatever file it came from."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuscan.arrays import Array, Floats
+from gpuscan.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -67,3 +68,20 @@ class Image:
     """What the reader had to decide, in words for the user."""
     stated: Grid | None = None
     """The file's own grid, if ``--spacing`` replaced it. Masks are aligned by this one."""
+
+
+class Companion(NamedTuple):
+    """A mask, a background or another image that goes with the one searched, on its grid."""
+
+    name: str
+    values: Array
+    notices: list[str]
+
+
+def per_axis(values: tuple[float, ...], ndim: int, option: str) -> Floats:
+    """Return one number for each axis, from one in all or one each."""
+    if len(values) not in (1, ndim):
+        raise InputError(
+            f"{option} has {len(values)} values but there are {ndim} axes; give one or {ndim}."
+        )
+    return np.broadcast_to(np.array(values, np.float64), ndim)

@@ -1,24 +1,32 @@
-"""Checking and parsing of option values, shared by the Python API and the command line."""
+"""Every option, in one table. The flags, the checks and the refusals are made from it.
 
+This module imports no NumPy, so that ``gpuscan --help`` is quick.
+"""
+
+import functools
 import math
 import numbers
+import os
 import re
-from typing import Any
-
-import numpy as np
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 from gpuscan.errors import InputError
-from gpuscan.scales import FWHM_PER_SIGMA, WidthRange
 
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 SIGNS = {"both": (1, -1), "positive": (1,), "negative": (-1,)}
+# A layer's number must fit the byte in which the maps keep it.
+MOST_LAYERS = 256
+MOST_DRAWS = 1_000_000
+# The bounds within which `power` looks for its answer.
+MOST_SUBJECTS, MOST_AMPLITUDE = 1_000_000, 1e6
 
 
-def choice(value: Any, option: str, allowed: tuple[str | None, ...]) -> Any:
-    """Return `value` if it is one of `allowed`."""
-    if not (value is None or isinstance(value, str)) or value not in allowed:
-        listed = ", ".join(name for name in allowed if name)
-        raise InputError(f"{option} is {value!r}; use one of: {listed}.")
-    return value
+WidthRange = tuple[tuple[float, ...], tuple[float, ...]]
+"""The least and the greatest width, each as one number or one an axis."""
 
 
 def number(value: Any, option: str, *, above: float = -math.inf, below: float = math.inf) -> float:
@@ -35,25 +43,16 @@ def number(value: Any, option: str, *, above: float = -math.inf, below: float = 
     return parsed
 
 
-def positive(value: Any, option: str) -> float | None:
-    """Return `value` as a positive float, or None for None."""
-    return None if value is None else number(value, option, above=0)
-
-
-def whole(value: Any, option: str, least: int = 1, most: float = math.inf) -> int | None:
-    """Return `value` as an int within the limits, or None for None."""
-    if value is None:
-        return None
+def whole(value: Any, option: str, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as an int within the limits."""
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         limit = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise InputError(f"{option} is {value!r}; give a whole number, {limit}.")
     return int(value)
 
 
-def size(value: Any, option: str) -> int | None:
-    """Return bytes from a number or from text such as ``2G`` or ``512 MiB``; None for None."""
-    if value is None:
-        return None
+def _bytes(value: Any, option: str) -> int:
+    """Return bytes from a number or from text such as ``2G`` or ``512 MiB``."""
     match = re.fullmatch(r"(\d+\.?\d*(?:E\+?\d+)?) ?([KMGT]?)I?B?", str(value).strip().upper())
     count = float(match[1]) * 1024 ** " KMGT".index(match[2] or " ") if match else 0
     if not 1 << 16 <= count < 1 << 60:
@@ -61,46 +60,322 @@ def size(value: Any, option: str) -> int | None:
     return int(count)
 
 
+def _parts(value: Any, separator: str = ",") -> list[Any]:
+    try:
+        return value.split(separator) if isinstance(value, str) else list(value)
+    except TypeError:
+        return [value]
+
+
 def number_list(value: Any, option: str) -> tuple[float, ...]:
     """Return a number, a sequence or comma-separated text as a tuple of finite floats."""
-    if isinstance(value, str):
-        parts: Any = value.split(",")
-    else:
-        parts = value if np.iterable(value) else [value]
-    if not (parsed := tuple(number(part, option) for part in parts)):
+    if not (parsed := tuple(number(part, option) for part in _parts(value))):
         raise InputError(f"{option} is empty; give at least one number.")
     return parsed
 
 
-def lengths(value: Any, option: str, *, zero: bool = False) -> tuple[float, ...] | None:
-    """Return one or more positive lengths (or zeros, if allowed), or None for None."""
-    if value is None:
-        return None
+def _lengths(value: Any, option: str, zero: bool = False) -> tuple[float, ...]:
     parsed = number_list(value, option)
     if min(parsed) < 0 or (min(parsed) == 0 and not zero):
         raise InputError(f"{option} is {value!r}; lengths must be positive, as in 2 or 2,2,3.")
     return parsed
 
 
-def length_range(value: Any, option: str) -> WidthRange:
+def _length_range(value: Any, option: str) -> WidthRange:
     """Parse ``8``, ``"6:30"``, ``(6, 30)``, ``"6,9:24,36"`` or ``((6, 9), (24, 36))``."""
-    if isinstance(value, str):
-        ends = value.split(":")
-    else:
-        ends = list(value) if np.iterable(value) and len(list(value)) == 2 else [value]
-    if isinstance(value, str) and re.search(r"\d\s*(-|to|\.\.)\s*\d", value):
+    ends = _parts(value, ":")
+    if not isinstance(value, str):
+        ends = ends if len(ends) == 2 else [value]
+    elif re.search(r"\d\s*(-|to|\.\.)\s*\d", value):
         raise InputError(f"{option} is {value!r}; write a range with a colon, as in 6:30.")
-    low, high = lengths(ends[0], option), lengths(ends[-1], option)
-    if len(ends) > 2 or low is None or high is None:
+    if len(ends) > 2 or ends[0] is None or ends[-1] is None:
         raise InputError(f"{option} is {value!r}; give one value, or a range such as 6:30.")
-    return low, high
+    return _lengths(ends[0], option), _lengths(ends[-1], option)
 
 
-def fwhm_range(fwhm: Any, sigma: Any) -> WidthRange | None:
-    """Return the range of FWHM that one of --fwhm and --sigma gives, or None for neither."""
-    if fwhm is not None and sigma is not None:
-        raise InputError("--fwhm and --sigma say the same thing; give only one of them.")
-    if sigma is None:
-        return None if fwhm is None else length_range(fwhm, "--fwhm")
-    low, high = (tuple(FWHM_PER_SIGMA * s for s in end) for end in length_range(sigma, "--sigma"))
-    return low, high
+def _axis_letters(value: Any, option: str) -> str:
+    letters = value.upper().replace(",", "").replace(" ", "") if isinstance(value, str) else ""
+    used = set(letters)
+    if not used <= set("TCZYX") or len(used) < len(letters) or not used & set("ZYX"):
+        raise InputError(
+            f"{option} is {value!r}; give one letter for each axis of the array, as in ZYX or "
+            "TCYX: Z, Y and X for space, T for frames and C for channels, each at most once."
+        )
+    return letters
+
+
+def _background(value: Any, option: str) -> Any:
+    if isinstance(value, str):
+        try:
+            float(value)
+        except ValueError:
+            return value
+    return number(value, option) if isinstance(value, numbers.Real | str) else value
+
+
+def choice(value: Any, option: str, allowed: Collection[str | None]) -> Any:
+    """Return `value` if it is one of `allowed`."""
+    if not (value is None or isinstance(value, str)) or value not in allowed:
+        raise InputError(f"{option} is {value!r}; use one of: {', '.join(filter(None, allowed))}.")
+    return value
+
+
+def label(source: Any) -> Any:
+    """Return how an input is recorded among a result's options."""
+    if source is None or isinstance(source, str | os.PathLike | float | int):
+        return source
+    if isinstance(source, list | tuple) and all(isinstance(s, str | os.PathLike) for s in source):
+        return source
+    return getattr(source, "get_filename", lambda: None)() or "<in memory>"
+
+
+class Values(NamedTuple):
+    """The values that an option takes."""
+
+    metavar: str | None = None
+    parse: Callable[[Any, str], Any] = lambda value, option: value
+    type: Any = str
+    """On the command line: str, int, float, bool for a switch, or list for several words."""
+    words: tuple[str, ...] = ()
+    data: bool = False
+    """Whether a value that is neither a word nor a number is a file or an array, to be read."""
+
+
+def _words(*words: str) -> Values:
+    return Values(parse=partial(choice, allowed=words), words=words)
+
+
+def _whole(least: int = 1, most: float = math.inf) -> Values:
+    return Values("N", partial(whole, least=least, most=most), int)
+
+
+def _number(metavar: str | None = None, above: float = 0, below: float = math.inf) -> Values:
+    return Values(metavar, partial(number, above=above, below=below), float)
+
+
+_SWITCH = Values(parse=lambda value, option: bool(value), type=bool)
+_FILE, _FILES = Values("FILE", data=True), Values("FILE...", type=list, data=True)
+_RANGE, _SIDES = Values("LO:HI", _length_range), Values("A,B[,C]", _lengths)
+_WIDTH = Values("W", partial(_lengths, zero=True))
+_FOLDER = Values("DIR", lambda value, option: Path(value))
+_NAMES = Values("A,B,...", lambda value, option: _parts(value))
+_BACKGROUND = Values("auto|NUMBER|FILE", _background, words=("auto", "local"), data=True)
+_NOISES = ("gaussian", "poisson", "bernoulli")
+
+
+class Option(NamedTuple):
+    name: str
+    commands: str
+    """Who takes it. A name has several rows if commands read it differently."""
+    values: Values
+    help: str
+    default: Any = None
+    not_with: tuple[str, ...] = ()
+    """The kinds of input for which it is refused; see `Options.refuse`."""
+    idle: tuple[str, ...] = ()
+    """The circumstances in which it has no effect; see `Options.unused`."""
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+
+_SCANS = "scan Scanner batch calibrate "
+_IMAGES = _SCANS + "windows "
+_FIELDS = _SCANS + "group events "
+_SEARCHES = _FIELDS + "windows "
+_PLANS = "threshold power "
+_SAVED = "scan batch group events "
+_COUNTS = ("--noise poisson", "--noise bernoulli")
+_POINTS, _IMAGE, _RESIDUALS = ("a table of points",), ("an image",), ("--residuals",)
+_LOCAL = ("with a local background",)
+
+# fmt: off
+TABLE = [
+    # What is searched
+    Option("minus", "group", _FILES, "Paired images to subtract."),
+    Option("versus", "group", _FILES, "A second, independent group."),
+    Option("design", "group", _FILE, "A table with one row an image; text columns are factors."),
+    Option("contrast", "group", Values(), "Such as 'patients - controls', or a covariate's name."),
+    Option("columns", "group", _NAMES, "The design's columns to use. [default: all]"),
+    Option("columns", "events windows", _NAMES, "A table's positions. [default: by their names]",
+           not_with=_IMAGE),
+    Option("coordinates", "events windows", _words("auto", "flat", "lonlat"),
+           "Whether they are longitude and latitude; auto goes by their names.", "auto", _IMAGE),
+    Option("mark", "events", Values("COLUMN"), "The column that tells cases from controls."),
+    Option("mark", "windows", Values("COLUMN"), "The numbers to sum. [default: count the points]",
+           not_with=_IMAGE),
+    Option("case", "events", Values("VALUE"), "Its value for cases."),
+    Option("also", "windows", _FILES, "Further Gaussian channels.",
+           not_with=(*_POINTS, *_COUNTS, "--shape line")),
+    Option("frame", _IMAGES, _whole(0), "Which frame of a stack, from 0.", not_with=_POINTS),
+    Option("channel", _IMAGES, _whole(0), "Which channel, from 0.", not_with=_POINTS),
+    Option("axes", _IMAGES, Values("TZYX", _axis_letters), "What each of the file's axes is.",
+           not_with=_POINTS),
+    Option("spacing", _IMAGES + _PLANS + "group", _SIDES, "Voxel size, overriding the file's.",
+           not_with=_POINTS),
+    # Where
+    Option("mask", _IMAGES + "group", _FILE._replace(words=("none",)),
+           "Search region, or 'none' for every finite voxel. [default: all but a zero background]",
+           not_with=_POINTS),
+    Option("region", "events windows", _FILE._replace(metavar="LO:HI,LO:HI|FILE"),
+           "A box, a table of a polygon's corners, or a mask. [default: the points' own box]",
+           not_with=_IMAGE),
+    Option("mask", _PLANS, _FILE, "Region: a mask image."),
+    Option("box", _PLANS + "calibrate", _SIDES, "Region: side lengths."),
+    Option("ball", _PLANS + "calibrate", _number("R"), "Region: a solid ball."),
+    Option("hemisphere", _PLANS, _number("R"), "Region: a solid hemisphere."),
+    Option("sphere_surface", _PLANS, _number("R"), "Region: a sphere's surface."),
+    Option("volumes", _PLANS, Values("M0,M1,...", number_list), "Region: intrinsic volumes."),
+    Option("resels", _PLANS, Values("R0,R1,...", number_list), "Region: SPM's resel counts."),
+    # For what
+    Option("fwhm", _FIELDS + _PLANS, _RANGE, "Total widths searched, in the image's units; one "
+           "width, or ends for each axis as in 6,6,9:24,24,36."),
+    Option("sigma", _FIELDS + _PLANS, _RANGE, "The same, as standard deviations."),
+    Option("scales", _FIELDS, _whole(most=MOST_LAYERS),
+           "Number of layers. [default: from the range]"),
+    Option("shape", "windows", _words("box", "line", "disc", "cylinder"), "The window.", "box"),
+    Option("size", "windows", _RANGE, "In an image, the sides in voxels or a line's FWHM. For "
+           "points, one size: the sides, the diameter, or DIAMETER,DURATION."),
+    Option("tail", _SEARCHES + _PLANS, _words(*SIGNS), "Signs searched."),
+    # The noise
+    Option("noise", _SCANS, Values(words=_NOISES), "The noise model.", "gaussian", _RESIDUALS),
+    Option("noise", "windows", _words(*_NOISES),
+           "An image's noise. [default: gaussian, or bernoulli if it is binary]"),
+    Option("noise", "threshold", _words("gaussian", "poisson"), "The noise model.", "gaussian"),
+    Option("stat", _SCANS + "threshold", _words("z", "t"), "The kind of statistic map.",
+           not_with=_COUNTS, idle=_LOCAL),
+    Option("df", _SCANS + "threshold", _number(), "Degrees of freedom of a t map.",
+           not_with=_COUNTS, idle=_LOCAL),
+    Option("noise_sd", _IMAGES, _number(), "The noise's standard deviation. [default: estimated]",
+           not_with=(*_COUNTS, *_RESIDUALS, *_POINTS)),
+    Option("noise_fwhm", _SCANS + "group", _WIDTH,
+           "The noise's FWHM; 0 is white. [default: estimated]", not_with=_COUNTS),
+    Option("residuals", "scan Scanner batch", _FILES, "Take the noise from these."),
+    Option("background", _SCANS, _BACKGROUND._replace(metavar="auto|local|NUMBER|FILE"),
+           "The mean under the null, or the expected counts.", "auto", _RESIDUALS),
+    Option("background", "events", _BACKGROUND,
+           "Events for each unit of area, or an image of population density.", "auto"),
+    Option("background", "windows", _BACKGROUND,
+           "The mean under the null, or the points in unit volume.", "auto"),
+    Option("background", "threshold", _number("RATE"),
+           "For Poisson noise: the expected count in a voxel of --mask, or else in unit volume."),
+    Option("exposure", _SCANS, _FILE, "For counts: multiplies the rate.",
+           not_with=("--noise gaussian", "--noise bernoulli", *_RESIDUALS)),
+    Option("psf_fwhm", _SCANS, _WIDTH, "For counts: a point source's FWHM.",
+           not_with=("--noise gaussian", *_RESIDUALS)),
+    Option("variance", "group power", _words("voxel", "pooled"),
+           "A group's variance: of each voxel, or pooled over the region.", "voxel"),
+    Option("global_scaling", "group", _SWITCH, "Scale each image to a global mean of 100.", False),
+    # P-values
+    Option("alpha", _SEARCHES + _PLANS, _number(below=1), "Family-wise level.", 0.05),
+    Option("inference", _SCANS + "events", _words("ec", "simulation"), "[default: ec]"),
+    Option("inference", "group", _words("ec", "permutation"), "[default: by design]"),
+    Option("inference", "windows", _words("formula", "simulation", "ec"),
+           "ec is another name for formula. [default: the formula where it is accurate]"),
+    Option("draws", _SEARCHES, _whole(2, MOST_DRAWS), "Number of permutations or simulations.",
+           None, _RESIDUALS, ("without --inference simulation", "without --inference permutation")),
+    Option("seed", _SEARCHES + "demo", _whole(0), "Seed of the random numbers.", 0),
+    Option("p_rule", _SEARCHES + _PLANS, _words("poisson", "ec"),
+           "p = 1 - exp(-E[EC]) as SPM, or p = E[EC] as the paper.", "poisson",
+           idle=("under permutation",)),
+    Option("correction", "batch", _words("holm", "fdr"), "Correct across all items."),
+    # Questions without data
+    Option("height", "threshold", _number(None, -1e15, 1e15), "Give this height's p-value."),
+    Option("height", "calibrate", _number(below=40),
+           "Also give its p-value, by formula and by simulation."),
+    Option("runs", "calibrate", _whole(most=MOST_DRAWS), "Number of null images.", 1000),
+    Option("signal_fwhm", "power", _number("W"), "The signal's width. [default: mid-range]"),
+    Option("fixed_fwhm", "power", _number("W"), "A width to compare. [default: mid-range]"),
+    Option("amplitude", "power", _number("XI", below=MOST_AMPLITUDE),
+           "The z that the signal is expected to reach."),
+    Option("power", "power", _number("P", below=1), "The power wanted."),
+    Option("effect", "power", _number("D", below=MOST_AMPLITUDE),
+           "For a group: the amplitude of one subject."),
+    Option("subjects", "power", Values("N", type=int), "For a group: their number."),
+    Option("shape", "bench", Values("A,B[,C]"),
+           "The image's sides in voxels. [default: brain-sized volumes and large pictures]"),
+    Option("repeats", "bench", _whole(most=1000), "Take the shortest of so many scans.", 3),
+    # The machine
+    Option("backend", _SEARCHES + "demo bench", _words("auto", "cpu", "cuda"),
+           "Where the smoothing runs.", "auto"),
+    Option("threads", _SEARCHES + "demo bench", _whole(most=1024),
+           "CPU threads. [default: one a core]"),
+    Option("memory", _SCANS, Values("SIZE", _bytes),
+           "Such as 2G. A larger image is scanned in tiles."),
+    Option("jobs", "batch", _whole(), "Worker processes. [default: one a core, or one a GPU]"),
+    Option("scheduler", "batch", Values("ADDRESS"), "Use the workers of a Dask scheduler."),
+    # Output
+    Option("output", _SAVED + "windows demo power", _FOLDER, "Folder for the result's files."),
+    Option("overwrite", _SAVED + "windows demo power", _SWITCH,
+           "Replace an earlier result in that folder.", False),
+    Option("resume", "batch", _SWITCH, "Finish the batch that was begun in the folder.", False),
+    Option("no_report", _SAVED + "windows demo", _SWITCH, "Leave out report.html.", False),
+    Option("save_maps", "batch", _SWITCH, "Write each item's maps; a stack's go into HDF5.", False),
+    Option("save_fields", _SAVED, _SWITCH, "Add fields.h5: layers and derivatives.", False),
+    Option("underlay", _SAVED + "report", _FILE, "An image for the report to draw peaks on."),
+    Option("quiet", _SEARCHES + "bench", _SWITCH,
+           "Print the table only: no summary, progress or warnings.", False),
+]
+# fmt: on
+_DEFAULTS = {option.name: option.default for option in reversed(TABLE)}
+_RECORDED = "alpha tail p_rule spacing backend threads memory inference draws seed quiet"
+
+
+@functools.cache
+def options_of(command: str) -> dict[str, Option]:
+    return {option.name: option for option in TABLE if command in option.commands.split()}
+
+
+class Options(SimpleNamespace):
+    """A command's checked options, as attributes. Those that it does not take have their default.
+
+    An option that names a file or holds an array has only its `label` here. What is to be read is
+    in `sources`, so that nothing but the engine reads it.
+    """
+
+    command: str
+    sources: dict[str, Any]
+
+    @classmethod
+    def of(cls, command: str, given: Mapping[str, Any], *arguments: str) -> "Options":
+        """Check the keywords `given` to a command, but for its positional `arguments`."""
+        table = options_of(command)
+        values, sources = _DEFAULTS | {name: row.default for name, row in table.items()}, {}
+        for name, value in given.items():
+            if name not in table and name not in arguments:
+                raise TypeError(f"unexpected keyword argument {name!r}")
+            if value is None or name in arguments:
+                continue
+            kind = table[name].values
+            values[name] = value = kind.parse(value, table[name].flag)
+            is_word = isinstance(value, str) and value in kind.words
+            if kind.data and not is_word and not isinstance(value, float):
+                values[name], sources[name] = label(value), value
+        if (sigma := values.pop("sigma")) is not None:
+            if values["fwhm"] is not None:
+                raise InputError("--fwhm and --sigma say the same thing; give only one of them.")
+            values["fwhm"] = tuple(tuple(FWHM_PER_SIGMA * s for s in end) for end in sigma)
+        return cls(command=command, sources=sources, **values)
+
+    def but(self, **changes: Any) -> "Options":
+        return Options(**vars(self) | changes)
+
+    def recorded(self) -> dict[str, Any]:
+        """Return the options that every search stores with its result."""
+        return {name: getattr(self, name) for name in _RECORDED.split()}
+
+    def _given(self) -> list[Option]:
+        rows = options_of(self.command).values()
+        return [row for row in rows if getattr(self, row.name, None) != row.default]
+
+    def refuse(self, subject: str, message: str = "{} does not apply to {}; leave it out.") -> None:
+        """Raise if an option was given that the table rules out for this kind of input."""
+        for option in self._given():
+            if subject in option.not_with:
+                raise InputError(message.format(option.flag, subject))
+
+    def unused(self, circumstance: str) -> list[str]:
+        """Return a warning for each option that was given but can do nothing here."""
+        idle = (option for option in self._given() if circumstance in option.idle)
+        return [f"{option.flag} has no effect {circumstance}." for option in idle]

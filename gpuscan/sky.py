@@ -115,3 +115,8 @@ def indices_at(grid: Grid, points: Floats, frame: str | None) -> Floats:
     ndim = len(grid.shape)
     origin = grid.world(np.zeros((1, ndim)))
     return (points - origin) @ np.linalg.inv(grid.world(np.eye(ndim)) - origin)
+
+
+def wrap_longitude(longitude: Floats, middle: float) -> Floats:
+    """Return longitudes within 180° of `middle`."""
+    return (longitude - middle + 180) % 360 + middle - 180

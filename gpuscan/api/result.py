@@ -1,13 +1,18 @@
-"""The public `Result`: a record that can draw, convert and save itself."""
+"""The public `Result`, which can draw, convert and save itself; and `report`, for a saved one."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from gpuscan.errors import InputError
+from gpuscan.io.memory import releasing
+from gpuscan.io.result_files import check_output
+from gpuscan.options import Options
 from gpuscan.result.record import Record
+from gpuscan.result.underlay import read_underlay, with_underlay
 
 
 class Result(Record):
@@ -89,7 +94,6 @@ class Result(Record):
             An image to draw the peaks on.
         """
         from gpuscan.reporting.plot import plot
-        from gpuscan.result.underlay import with_underlay
 
         return plot(with_underlay(self, underlay), part, ax, peak, view)
 
@@ -122,7 +126,49 @@ class Result(Record):
         """
         from gpuscan.reporting.page import page
         from gpuscan.result.folder import write_record
-        from gpuscan.result.underlay import with_underlay
 
         record = with_underlay(self, underlay)
         write_record(record, Path(output), overwrite, save_fields, None if no_report else page)
+
+
+def delivered(options: Options, search: Callable[[], Record]) -> Result:
+    """Return the result of `search`, saved as the options say. They are checked before it runs."""
+    underlay = options.sources.get("underlay")
+    if options.output is None:
+        if options.save_fields or underlay is not None:
+            flag = "--save-fields" if options.save_fields else "--underlay"
+            raise InputError(f"{flag} needs a folder to write to; add -o DIR.")
+        return Result.of(search())
+    check_output(options.output, options.overwrite)
+    underlay = None if underlay is None else read_underlay(underlay)
+    how = {name: getattr(options, name) for name in ("overwrite", "save_fields", "no_report")}
+    with releasing((result := Result.of(search())).maps.values()):
+        result.save(options.output, underlay=underlay, **how)
+    return result
+
+
+def report(folder: str | os.PathLike[str], *, underlay: Any = None) -> Path:
+    """Draw ``report.html`` in a result's or a batch's folder, and return its path.
+
+    Nothing is scanned again, and the input files need not exist any more.
+
+    Parameters
+    ----------
+    folder
+        What ``-o`` or `Result.save` wrote. An earlier page there is replaced.
+    underlay
+        An image to draw the peaks on, such as an anatomical scan in the same space.
+    """
+    from gpuscan.reporting.page import page
+    from gpuscan.reporting.render import replace_page
+    from gpuscan.result.folder import read_record
+
+    folder = Path(folder)
+    folder = folder.parent if folder.name in ("result.json", "batch.json") else folder
+    if not (folder / "batch.json").is_file():
+        return replace_page(folder, page(with_underlay(read_record(folder), underlay)))
+    if underlay is not None:
+        raise InputError(f"{folder} holds a batch, whose index has no underlay; leave it out.")
+    from gpuscan.reporting.index import write_index
+
+    return write_index(folder)

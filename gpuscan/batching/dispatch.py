@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from gpuscan.api.scanner import Scanner
 from gpuscan.batching import worker
 from gpuscan.batching.discovery import BatchInput
 from gpuscan.batching.job import (
@@ -22,6 +21,7 @@ from gpuscan.batching.job import (
 )
 from gpuscan.batching.journal import Entry, Journal, JournalKey, array_fingerprint, file_fingerprint
 from gpuscan.batching.pools import WorkerPool
+from gpuscan.engine.images import ImagePipeline
 from gpuscan.errors import InputError
 from gpuscan.progress import progress
 
@@ -33,7 +33,11 @@ _HEADERS_IN_TASK = 64
 
 
 def read_headers(
-    sources: list[BatchInput], pool: WorkerPool, scanner: Scanner, resumable: bool, quiet: bool
+    sources: list[BatchInput],
+    pool: WorkerPool,
+    pipeline: ImagePipeline,
+    resumable: bool,
+    quiet: bool,
 ) -> list[Entry]:
     """Return an entry for each source. Workers open the files, since a reader may crash."""
     paths = [source.path for source in sources if source.path is not None]
@@ -47,17 +51,17 @@ def read_headers(
             headers.update(answers)
             advance(len(answers))
     return [
-        _array_entry(source, scanner, resumable)
+        _array_entry(source, pipeline, resumable)
         if source.path is None
         else Entry(source, keys[source.path], headers[source.path])
         for source in sources
     ]
 
 
-def _array_entry(source: BatchInput, scanner: Scanner, resumable: bool) -> Entry:
+def _array_entry(source: BatchInput, pipeline: ImagePipeline, resumable: bool) -> Entry:
     try:
-        header = read_header(source.array, scanner, wants_volumes(scanner))
-        with open_items(source.array, header.stacked, scanner) as stack:
+        header = read_header(source.array, pipeline, wants_volumes(pipeline))
+        with open_items(source.array, header.stacked, pipeline) as stack:
             fingerprint = array_fingerprint(stack, header.frames) if resumable else ""
     except Exception as error:
         header, fingerprint = InputHeader(reason_for(error)), ""
@@ -102,15 +106,15 @@ def _with_arrays(
     items: list[Item], entries: list[Entry], job: Job, store: Callable[[Any], None]
 ) -> Iterator[Item]:
     """Give the items of an array their images, as late as possible."""
-    scanner = None
+    pipeline = None
     for number, frames in itertools.groupby(items, lambda item: item.source):
         source, _, header = entries[number]
         if source.path is not None:
             yield from frames
             continue
-        scanner = scanner or job.checked(here=False)
-        with open_items(source.array, header.stacked, scanner) as stack:
-            fits = scanner._fits(stack)
+        pipeline = pipeline or job.checked(here=False)
+        with open_items(source.array, header.stacked, pipeline) as stack:
+            fits = pipeline.fits(stack)
             for item in frames:
                 try:
                     image = stack.frame(item.frame) if fits else None

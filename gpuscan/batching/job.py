@@ -12,17 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuscan._version import __version__
-from gpuscan.api.inputs.background import _is_number
-from gpuscan.api.scanner import Scanner
 from gpuscan.batching.discovery import name_and_path
+from gpuscan.engine.images import ImagePipeline
+from gpuscan.engine.inputs import ROLES
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.series import expand, read_series
 from gpuscan.io.stack import Stack, open_stack, read_image
-from gpuscan.options import choice
-
-_IMAGE_OPTIONS = {"mask": "mask", "background": "background", "exposure": "exposure map"}
-_WORDS = {"mask": ("none",), "background": ("auto", "local")}
+from gpuscan.options import Options
 
 
 class Item(NamedTuple):
@@ -65,16 +62,13 @@ class Job:
     def using(self, **options: Any) -> "Job":
         return replace(self, options=self.options | options, token=uuid.uuid4().hex)
 
-    def scanner(self) -> Scanner:
-        """Return a new scanner; making one checks the options."""
-        # With residuals each image goes to `scan`, where a t map needs no --df.
-        apart = ("residuals", "stat", "df") if "residuals" in self.options else ()
-        return Scanner(**{name: v for name, v in self.options.items() if name not in apart})
+    def pipeline(self) -> ImagePipeline:
+        """Return a new pipeline; making one checks the options."""
+        return ImagePipeline(Options.of("Scanner", self.options))
 
-    def checked(self, here: bool) -> Scanner:
+    def checked(self, here: bool) -> ImagePipeline:
         """Refuse bad options before any work. The back end is tried only if it runs `here`."""
-        choice(self.options.get("backend", "auto"), "--backend", ("auto", "cpu", "cuda"))
-        return (self if here else self.using(backend="cpu")).scanner()
+        return (self if here else self.using(backend="cpu")).pipeline()
 
 
 def portable_options(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
@@ -87,15 +81,13 @@ def portable_options(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, s
         names[path] = name
         return path
 
-    for option, role in _IMAGE_OPTIONS.items():
-        value = options.get(option)
-        word = isinstance(value, str) and value in _WORDS.get(option, ())
-        if value is None or word or (option == "background" and _is_number(value)):
-            continue
+    files = Options.of("Scanner", options).sources
+    for option in files.keys() & ROLES:
+        value = files[option]
         if isinstance(value, str | os.PathLike):
             options[option] = absolute(value)
         elif not (isinstance(value, np.ndarray) or hasattr(value, "dataobj")):
-            options[option] = read_image(value, role=role).values
+            options[option] = read_image(value, role=ROLES[option]).values
     if (residuals := options.get("residuals")) is not None:
         listed = residuals if isinstance(residuals, list | tuple) else [residuals]
         if all(isinstance(source, str | os.PathLike) for source in listed):
@@ -111,11 +103,11 @@ def is_image(value: Any) -> bool:
     return isinstance(value, Image) or len(shape) > 1 or math.prod(shape) > 3
 
 
-def wants_volumes(scanner: Scanner) -> bool:
+def wants_volumes(pipeline: ImagePipeline) -> bool:
     """Say whether the options are for images of three axes."""
-    settings, mask = scanner._settings, scanner._mask.file
-    if mask is not None:
-        with open_stack(mask.source, role=mask.role) as stack:
+    settings = pipeline.options
+    if "mask" in settings.sources:
+        with open_stack(settings.sources["mask"], role="mask") as stack:
             return sum(length > 1 for length in stack.grid.shape) == 3
     return any(len(values) == 3 for values in (settings.spacing or (), *(settings.fwhm or ())))
 
@@ -133,9 +125,9 @@ class InputHeader(NamedTuple):
     """That an axis was taken to hold frames, in words for the user."""
 
 
-def read_header(source: Any, scanner: Scanner, volumes: bool) -> InputHeader:
+def read_header(source: Any, pipeline: ImagePipeline, volumes: bool) -> InputHeader:
     """Split a first axis that has no spacing into frames, unless `volumes` are wanted."""
-    spacing, pick = scanner._settings.spacing, scanner._pick
+    spacing, pick = pipeline.options.spacing, pipeline.reader.pick
     if volumes:
         with suppress(InputError), open_stack(source, spacing, pick=pick) as stack:
             return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape)
@@ -144,12 +136,12 @@ def read_header(source: Any, scanner: Scanner, volumes: bool) -> InputHeader:
         return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape, guess)
 
 
-def open_items(source: Any, stacked: bool, scanner: Scanner) -> Stack:
+def open_items(source: Any, stacked: bool, pipeline: ImagePipeline) -> Stack:
     """Open a source with the axes and notices that it has in ``scan``, or ``scan --frame N``."""
-    pick = scanner._pick
+    pick = pipeline.reader.pick
     if stacked and pick.frame is None:
         pick = replace(pick, frame=0)
-    return open_stack(source, scanner._settings.spacing, pick=pick)
+    return open_stack(source, pipeline.options.spacing, pick=pick)
 
 
 class WorkerDied(Exception):

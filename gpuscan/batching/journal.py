@@ -4,7 +4,6 @@ A resumed batch keeps an item only if its files' fingerprint and the options are
 """
 
 import hashlib
-import inspect
 import io
 import json
 import math
@@ -19,8 +18,6 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from gpuscan._version import __version__
-from gpuscan.api.inputs.settings import Settings
-from gpuscan.api.scan import scan
 from gpuscan.arrays import Array
 from gpuscan.batching.discovery import BatchInput
 from gpuscan.batching.job import InputHeader, ItemOutcome, Job, is_image
@@ -28,7 +25,7 @@ from gpuscan.batching.output_folder import OutputFolder
 from gpuscan.errors import InputError
 from gpuscan.io.formats import partner, split_part
 from gpuscan.io.stack import Stack, read_image
-from gpuscan.options import number_list
+from gpuscan.options import Options, number_list, options_of
 from gpuscan.result.record import plain
 
 # An exclusive lock spares the log its shared memory, which network file systems lack.
@@ -172,12 +169,11 @@ def _digest(facts: Any, arrays: Iterable[Array]) -> str:
 
 def _deciding_options(job: Job) -> dict[str, Any]:
     """Return the options that decide an item's result, however they were spelt."""
-    rest = dict(job.options)
-    shared = vars(Settings.take(rest))
-    defaults = {name: entry.default for name, entry in inspect.signature(scan).parameters.items()}
-    for name, value in rest.items():
-        if not (isinstance(value, str) and value == defaults.get(name)):
-            shared = shared | {name: _canonical(value)}
+    options, table = Options.of("Scanner", job.options), options_of("Scanner")
+    shared = options.recorded() | {"fwhm": options.fwhm, "scales": options.scales}
+    for name in job.options.keys() - shared.keys() - {"sigma"}:
+        if not (isinstance(value := job.options[name], str) and value == table[name].default):
+            shared[name] = _canonical(value)
     kept = {name: value for name, value in shared.items() if name not in _MACHINE_OPTIONS}
     kept |= {"save_maps": job.save_maps, "save_fields": job.save_fields, "version": __version__}
     return json.loads(json.dumps(plain(kept)))

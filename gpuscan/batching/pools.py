@@ -11,9 +11,9 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from gpuscan.api.scanner import Scanner
 from gpuscan.batching import worker
 from gpuscan.batching.job import Item, ItemOutcome, Job, WorkerDied, failure
+from gpuscan.engine.images import ImagePipeline
 from gpuscan.errors import InputError
 
 _POLL_SECONDS = 1.0
@@ -142,15 +142,17 @@ class LocalPool(WorkerPool):
     worker without running the caller's main module again, or forking CUDA.
     """
 
-    def __init__(self, job: Job, scanner: Scanner, jobs: int | None, only_arrays: bool) -> None:
-        self._settings = scanner._settings
-        self._machine = machine = Machine.find(scanner._runner.selection.backend.name)
+    def __init__(
+        self, job: Job, pipeline: ImagePipeline, jobs: int | None, only_arrays: bool
+    ) -> None:
+        self._options = pipeline.options
+        self._machine = machine = Machine.find(pipeline.selection.backend.name)
         super().__init__(job, bool(machine.gpus))
         # Without --memory the workers still share what the machine has.
-        memory = int(min(scanner._memory, _ENDLESS_BYTES))
+        memory = int(min(pipeline.memory, _ENDLESS_BYTES))
         self._memory = max(memory - min(_OWN_BYTES, memory // 8), min(memory, 1 << 20))
         affordable = max(self._memory // _WORKER_BYTES, 1)
-        self._most = self._workers = min(machine.jobs(jobs, self._settings.threads), affordable)
+        self._most = self._workers = min(machine.jobs(jobs, self._options.threads), affordable)
         if jobs is not None and self._most < jobs:
             limit = "the cores" if self._most == machine.cores else "the memory"
             self.notices.append(f"--jobs is {jobs}, but {limit} can take only {self._most}.")
@@ -168,7 +170,7 @@ class LocalPool(WorkerPool):
         for slot in [slot for slot in self._executors if slot >= jobs]:
             self._stop(slot)
         if jobs not in self._shares:
-            threads = self._machine.threads(self._settings.threads, jobs)
+            threads = self._machine.threads(self._options.threads, jobs)
             self._shares[jobs] = self._job.using(threads=threads, memory=self._memory // jobs)
         return self._shares[jobs]
 

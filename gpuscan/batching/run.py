@@ -5,7 +5,6 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from gpuscan import options as checks
 from gpuscan.batching.batch_result import Batch
 from gpuscan.batching.discovery import discover
 from gpuscan.batching.dispatch import read_headers, scan_unfinished
@@ -15,7 +14,7 @@ from gpuscan.batching.output_folder import OutputFolder
 from gpuscan.batching.pools import DaskPool, LocalPool
 from gpuscan.batching.publish import as_written, publish, tabulate
 from gpuscan.errors import InputError
-from gpuscan.inference import corrections
+from gpuscan.options import Options
 from gpuscan.result.record import plain
 
 
@@ -79,8 +78,11 @@ def batch(
     >>> found.peaks["input"].tolist()
     ['array[1]']
     """
-    checks.whole(jobs, "--jobs")
-    checks.choice(correction, "--correction", corrections.METHODS)
+    if (
+        "underlay"
+        in Options.of("batch", options | {"jobs": jobs, "correction": correction}).sources
+    ):
+        raise InputError("A batch's index has no underlay; leave out --underlay.")
     if jobs is not None and scheduler is not None:
         raise InputError("--jobs starts local workers, and --scheduler has its own; give one.")
     report, mapped = output is not None and not no_report, save_maps or save_fields
@@ -92,19 +94,19 @@ def batch(
         raise InputError("--resume, --save-maps and --save-fields need a folder; add -o DIR.")
     sources, notices = discover(inputs)
     job = Job(*portable_options(options), bool(save_maps), bool(save_fields), report)
-    scanner = job.checked(here=scheduler is None)
+    pipeline = job.checked(here=scheduler is None)
     pool: LocalPool | DaskPool
     if scheduler is None:
-        pool = LocalPool(job, scanner, jobs, all(source.path is None for source in sources))
+        pool = LocalPool(job, pipeline, jobs, all(source.path is None for source in sources))
     else:
         pool = DaskPool(job, scheduler, quiet)
 
     with ExitStack() as stack:
         with closing(pool):
             journal = stack.enter_context(open_journal(folder, job))
-            entries = read_headers(sources, pool, scanner, folder is not None, quiet)
+            entries = read_headers(sources, pool, pipeline, folder is not None, quiet)
             resumed = scan_unfinished(entries, pool, journal, quiet)
-        alpha = scanner._settings.alpha
+        alpha = pipeline.options.alpha
         summary, peaks, backend = tabulate(entries, journal, job, correction, alpha)
         given = _recorded(job) | {"alpha": alpha, "correction": correction}
         notices += pool.notices + _guesses(entries)

@@ -4,18 +4,12 @@ import itertools
 import json
 import math
 import threading
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 from gpuscan._version import __version__
-from gpuscan.api.recipes.simulation import items_at_once
-from gpuscan.api.scan import scan
-from gpuscan.api.scanner import Scanner
-from gpuscan.api.tiling.layout import voxels_within
-from gpuscan.api.tiling.passes import Mapper
 from gpuscan.batching.item_maps import encode_maps
 from gpuscan.batching.job import (
     InputHeader,
@@ -28,12 +22,14 @@ from gpuscan.batching.job import (
     reason_for,
     wants_volumes,
 )
+from gpuscan.engine.images import ImagePipeline
+from gpuscan.engine.inputs import BYTES_PER_VOXEL, Mapper, voxels_within
 from gpuscan.errors import InputError
 from gpuscan.image import Grid, Image
 from gpuscan.io.stack import Stack
 from gpuscan.result.record import Record
 
-_MOST_SCANNERS = 8
+_MOST_PIPELINES = 8
 # About a plan's variance maps for a dozen layers.
 _KEPT_BYTES_PER_VOXEL = 64
 _VOXELS_AHEAD = 1 << 20
@@ -43,7 +39,7 @@ THUMBNAIL = "thumbnail"
 
 
 class _Worker:
-    """Keeps its scanners and its open file from one task to the next."""
+    """Keeps its pipelines and its open file from one task to the next."""
 
     def __init__(self, job: Job) -> None:
         if job.version != __version__:
@@ -51,8 +47,8 @@ class _Worker:
                 f"A worker has gpuscan {__version__}, and this is {job.version}. Install the same "
                 "version on every machine."
             )
-        self.job, self.scanner = job, job.scanner()
-        self._scanners: dict[tuple[Any, ...], Scanner] = {}
+        self.job, self.pipeline = job, job.pipeline()
+        self._pipelines: dict[tuple[Any, ...], ImagePipeline] = {}
         self._open: tuple[str | None, Stack] | None = None
 
     def close(self) -> None:
@@ -72,9 +68,7 @@ class _Worker:
     def _read_ahead(self, items: Sequence[Item]) -> Generator[list[Read], None, None]:
         """Yield about a launch's worth of images, while another thread reads the next."""
         remaining = iter(items)
-        most = min(
-            _VOXELS_AHEAD, voxels_within(self.scanner._memory, self.scanner._recipe.BYTES_PER_VOXEL)
-        )
+        most = min(_VOXELS_AHEAD, voxels_within(self.pipeline.memory))
 
         def read_some() -> list[Read]:
             run, voxels = [], 0
@@ -95,9 +89,9 @@ class _Worker:
         try:
             if self._open is None or self._open[0] != item.path:
                 self.close()
-                self._open = item.path, open_items(item.path, item.stacked, self.scanner)
+                self._open = item.path, open_items(item.path, item.stacked, self.pipeline)
             stack = self._open[1]
-            return stack.frame(item.frame) if self.scanner._fits(stack) else None
+            return stack.frame(item.frame) if self.pipeline.fits(stack) else None
         except Exception as error:
             self.close()
             return failure(reason_for(error))
@@ -105,31 +99,23 @@ class _Worker:
     def _scan(self, images: list[Image]) -> list[ItemOutcome | None]:
         """Scan images of one geometry. If that fails, find whose fault it is."""
         try:
-            return list(self._together(images))
+            records = self._pipeline_for(images[0].grid).run(images)
+            return [_success(record, self.job) for record in records]
         except Exception as error:
             if len(images) == 1:
                 return [None if isinstance(error, MemoryError) else failure(reason_for(error))]
         return [outcome for image in images for outcome in self._scan([image])]
 
-    def _together(self, images: list[Image]) -> Iterator[ItemOutcome]:
-        if "residuals" in self.job.options:
-            yield from (_success(scan(image, **self.job.options), self.job) for image in images)
-            return
-        scanner = self._scanner_for(images[0].grid)
-        for plan, alike in itertools.groupby(map(scanner._prepare, images), lambda one: one.plan):
-            while launch := list(itertools.islice(alike, items_at_once(plan))):
-                yield from (_success(result, self.job) for result in scanner._runner.run(launch))
-
-    def _scanner_for(self, grid: Grid) -> Scanner:
-        """A scanner keeps only its latest plan, so each of the latest geometries has its own."""
-        key, scanners = (grid.shape, grid.spacing, grid.unit), self._scanners
-        scanners[key] = scanners.pop(key) if key in scanners else self.job.scanner()
-        while len(scanners) > 1:
-            kept = _KEPT_BYTES_PER_VOXEL * sum(math.prod(shape) for shape, *_ in scanners)
-            if len(scanners) <= _MOST_SCANNERS and kept <= self.scanner._memory / 4:
+    def _pipeline_for(self, grid: Grid) -> ImagePipeline:
+        """A pipeline keeps only its latest plan, so each of the latest geometries has its own."""
+        key, pipelines = (grid.shape, grid.spacing, grid.unit), self._pipelines
+        pipelines[key] = pipelines.pop(key) if key in pipelines else self.job.pipeline()
+        while len(pipelines) > 1:
+            kept = _KEPT_BYTES_PER_VOXEL * sum(math.prod(shape) for shape, *_ in pipelines)
+            if len(pipelines) <= _MOST_PIPELINES and kept <= self.pipeline.memory / 4:
                 break
-            del scanners[next(iter(scanners))]
-        return scanners[key]
+            del pipelines[next(iter(pipelines))]
+        return pipelines[key]
 
 
 def _geometry(read: Read) -> object:
@@ -151,11 +137,11 @@ def _worker_for(job: Job) -> _Worker:
 
 def read_headers(job: Job, paths: Sequence[str]) -> list[InputHeader]:
     """Read the headers of some files."""
-    scanner, found = _worker_for(job).scanner, []
-    volumes = wants_volumes(scanner)
+    pipeline, found = _worker_for(job).pipeline, []
+    volumes = wants_volumes(pipeline)
     for path in paths:
         try:
-            found.append(read_header(path, scanner, volumes))
+            found.append(read_header(path, pipeline, volumes))
         except Exception as error:
             found.append(InputHeader(reason=reason_for(error)))
     return found
@@ -177,31 +163,18 @@ def scan_large(
     job: Job, item: Item, array: Any = None, mapper: Mapper | None = None
 ) -> ItemOutcome:
     """Scan an item that `scan_items` could not: here, or with its tiles sent through `mapper`."""
-    scanner = job.checked(here=mapper is None)
+    pipeline = job.checked(here=mapper is None)
     try:
-        with open_items(array if item.path is None else item.path, item.stacked, scanner) as stack:
-            if "residuals" in job.options:
-                raise InputError(
-                    f"{stack.name} must be scanned in tiles, which --residuals cannot do. Raise "
-                    "--memory."
-                )
-            if mapper is None:
-                return _success(scanner._scan_frame(stack, item.frame), job)
-            return _success(_scan_remote_tiles(job, scanner, stack, item.frame, mapper), job)
+        with open_items(array if item.path is None else item.path, item.stacked, pipeline) as stack:
+            if mapper is not None:
+                # This machine may have no GPU, but the tiles are to have the back end asked for.
+                changes = {"backend": job.options.get("backend", "auto")}
+                if pipeline.fits(stack):  # Then it was a worker's device that ran out.
+                    changes["memory"] = math.prod(stack.grid.shape) * BYTES_PER_VOXEL // 2
+                pipeline.options = pipeline.options.but(**changes)
+            return _success(pipeline.scan_frame(stack, item.frame, mapper or map), job)
     except Exception as error:
         return failure(reason_for(error))
-
-
-def _scan_remote_tiles(
-    job: Job, scanner: Scanner, stack: Stack, frame: int, mapper: Mapper
-) -> Record:
-    # This machine may have no GPU, but the tiles are to have the back end that was asked for.
-    runner = scanner._runner
-    runner.settings = replace(runner.settings, backend=job.options.get("backend", "auto"))
-    if scanner._fits(stack):  # Then it was a worker's device that ran out.
-        needed = math.prod(stack.grid.shape) * scanner._recipe.BYTES_PER_VOXEL
-        scanner._settings = replace(scanner._settings, memory=needed // 2)
-    return scanner._scan_frame(stack, frame, mapper)
 
 
 def scan_large_items(job: Job, items: Sequence[Item]) -> list[ItemOutcome]:

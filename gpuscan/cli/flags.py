@@ -1,21 +1,30 @@
-"""Groups of options that several commands share. The API checks the values."""
+"""Commands with their flags, which come from the table of options. The API checks the values."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import click
-from click import option
 
-Decorator = Callable[[Any], Any]
+import gpuscan
+from gpuscan._version import __version__
+from gpuscan.errors import InputError
+from gpuscan.options import Option, options_of
 
 
-def together(*decorators: Decorator) -> Decorator:
-    def apply(command: Any) -> Any:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
+class _BadInput(click.ClickException):
+    exit_code = 2
 
-    return apply
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise _BadInput(str(error)) from error
+        except MemoryError as error:
+            cause = str(error) or "There is not enough memory."
+            raise _BadInput(f"{cause} With scan or batch, a lower --memory avoids that.") from error
 
 
 class ManyValues(click.Command):
@@ -34,99 +43,49 @@ class ManyValues(click.Command):
         return super().parse_args(ctx, spread)
 
 
-def one_of(*names: str) -> click.Choice[str]:
-    return click.Choice(names)
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="gpuscan")
+def main() -> None:
+    """Search an image over every position and width, and say which peaks are real."""
 
 
-widths = together(
-    option(
-        "--fwhm",
-        metavar="LO:HI",
-        help="Total widths searched, in the image's units; one width, or ends for each axis as in "
-        "6,6,9:24,24,36.",
-    ),
-    option("--sigma", metavar="LO:HI", help="The same, as standard deviations."),
-)
-scales = option("--scales", type=int, help="Number of layers. [default: from the range]")
-mask = option(
-    "--mask",
-    metavar="FILE",
-    help="Search region, or 'none' for every finite voxel. [default: all but a zero background]",
-)
-spacing = option("--spacing", metavar="A,B[,C]", help="Voxel size, overriding the file's.")
-level = together(
-    option("--alpha", type=float, help="Family-wise level. [default: 0.05]"),
-    option("--tail", type=one_of("both", "positive", "negative"), help="Signs searched."),
-)
-p_rule = option(
-    "--p-rule",
-    type=one_of("poisson", "ec"),
-    help="p = 1 - exp(-E[EC]) as SPM, or p = E[EC] as the paper. [default: poisson]",
-)
-statistic = together(
-    option("--stat", type=one_of("z", "t"), help="The kind of statistic map."),
-    option("--df", type=float, help="Degrees of freedom of a t map."),
-)
-noise_fwhm = option(
-    "--noise-fwhm", metavar="W", help="The noise's FWHM; 0 is white. [default: estimated]"
-)
-noise = together(
-    option(
-        "--noise",
-        type=one_of("gaussian", "poisson", "bernoulli"),
-        help="The noise model. [default: gaussian]",
-    ),
-    option("--noise-sd", type=float, help="The noise's standard deviation. [default: estimated]"),
-    noise_fwhm,
-    option(
-        "--background",
-        metavar="auto|local|NUMBER|FILE",
-        help="The mean under the null, or the expected counts. [default: auto]",
-    ),
-    option("--exposure", metavar="FILE", help="For counts: multiplies the rate."),
-    option("--psf-fwhm", metavar="W", help="For counts: a point source's FWHM."),
-)
-pick = together(
-    option("--frame", type=int, metavar="N", help="Which frame of a stack, from 0."),
-    option("--channel", type=int, metavar="N", help="Which channel, from 0."),
-    option("--axes", metavar="TZYX", help="What each of the file's axes is."),
-)
-region = together(
-    option("--mask", metavar="FILE", help="Region: a mask image."),
-    option("--box", metavar="A,B[,C]", help="Region: side lengths."),
-    option("--ball", type=float, metavar="R", help="Region: a solid ball."),
-    option("--hemisphere", type=float, metavar="R", help="Region: a solid hemisphere."),
-    option("--sphere-surface", type=float, metavar="R", help="Region: a sphere's surface."),
-    option("--volumes", metavar="M0,M1,...", help="Region: intrinsic volumes."),
-    option("--resels", metavar="R0,R1,...", help="Region: resel counts, as SPM gives them."),
-    spacing,
-)
-machine = together(
-    option("--backend", type=one_of("auto", "cpu", "cuda"), help="[default: auto]"),
-    option("--threads", type=int, help="CPU threads. [default: one a core]"),
-)
-memory = option("--memory", metavar="SIZE", help="Such as 2G. A larger image is scanned in tiles.")
-seed = option("--seed", type=int, help="Seed of the random numbers. [default: 0]")
-draws = together(option("--draws", type=int, help="Number of permutations or simulations."), seed)
-inference = together(
-    option("--inference", type=one_of("ec", "simulation"), help="[default: ec]"), draws
-)
-output = together(
-    option("-o", "--output", metavar="DIR", help="Folder for the result's files."),
-    option("--overwrite", is_flag=True, help="Replace an earlier result in that folder."),
-    option("--no-report", is_flag=True, help="Leave out report.html."),
-)
-underlay = option("--underlay", metavar="IMAGE", help="An image for the report to draw peaks on.")
-fields_and_underlay = together(
-    option("--save-fields", is_flag=True, help="Add fields.h5: every layer and its derivatives."),
-    underlay,
-)
-printing = together(
-    option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."),
-    option("--quiet", is_flag=True, help="Print the table only: no summary, progress or warnings."),
-)
+def _flag(option: Option) -> click.Option:
+    values, names = option.values, ["-o"] * (option.name == "output") + [option.flag]
+    if values.type is bool:
+        return click.Option(names, is_flag=True, help=option.help)
+    kind = click.Choice(values.words) if values.words and not values.data else values.type
+    return click.Option(
+        names,
+        type=str if kind is list else kind,
+        multiple=kind is list,
+        metavar=values.metavar,
+        help=option.help + f" [default: {option.default}]" * (option.default is not None),
+    )
 
 
-def given(options: dict[str, Any]) -> dict[str, Any]:
-    """Return the options that the user typed, so that the API's defaults are the only ones."""
-    return {name: value for name, value in options.items() if value not in (None, ())}
+def command(*arguments: click.Argument) -> Callable[[Callable[..., None]], click.Command]:
+    """Make a command of a function that shows the result of the public one of the same name.
+
+    It is given a call of that one, with the options that the user typed, and then all the options.
+    """
+
+    def register(show: Callable[..., None]) -> click.Command:
+        name, table = show.__name__, options_of(show.__name__)
+
+        def run(**options: Any) -> None:
+            names = table.keys() | {argument.name for argument in arguments}
+            given = {key: options[key] for key in names if options[key] not in (None, ())}
+            show(lambda: getattr(gpuscan, name)(**given), SimpleNamespace(**options))
+
+        as_json = click.Option(
+            ["--json", "as_json"], is_flag=True, help="Print one JSON object and nothing else."
+        )
+        flags = [*map(_flag, (table | {"quiet": options_of("scan")["quiet"]}).values()), as_json]
+        made = ManyValues(name, callback=run, params=[*arguments, *flags], help=show.__doc__)
+        main.add_command(made)
+        return made
+
+    return register

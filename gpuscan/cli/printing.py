@@ -2,13 +2,15 @@
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from types import SimpleNamespace
+from typing import Any
 
 import click
 
-if TYPE_CHECKING:
-    from gpuscan.result.record import Record
+import gpuscan
+
+Call = Callable[[], Any]
 
 _MOST_ROWS = 200
 
@@ -42,12 +44,22 @@ def show_warnings(warnings: Iterable[str]) -> None:
         echo(click.style("Warning: ", fg="yellow") + warning, err=True)
 
 
-def show_result(result: "Record", as_json: bool, quiet: bool, folder: str | None = None) -> None:
+def shown_as_json(answer: Any, options: SimpleNamespace) -> bool:
+    """Show an answer's warnings; and if that is asked for, the answer as JSON."""
+    if not options.quiet:
+        show_warnings(answer.get("warnings", ()))
+    if options.as_json:
+        show_json(answer)
+    return options.as_json
+
+
+def show_result(result: "gpuscan.Result", options: SimpleNamespace) -> None:
     from gpuscan.result import wording
 
+    quiet, folder = options.quiet, options.output
     if not quiet:
         show_warnings(result.warnings)
-    if as_json:
+    if options.as_json:
         show_json(result.to_dict())
         return
     if not quiet:

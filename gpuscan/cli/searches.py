@@ -1,111 +1,130 @@
 """The commands that search data."""
 
-from typing import Any
+from types import SimpleNamespace
 
 import click
 
 import gpuscan
-from gpuscan.cli import flags, printing
-from gpuscan.cli.flags import given
+from gpuscan.cli.flags import command
+from gpuscan.cli.printing import Call, echo, show_json, show_result, show_table, show_warnings
+
+_MOST_ROWS = 40
+_MOST_FAILURES = 10
+_INTERRUPTED = 130
 
 
-@click.command(cls=flags.ManyValues)
-@click.argument("image")
-@flags.together(flags.mask, flags.widths, flags.scales, flags.level, flags.statistic, flags.noise)
-@click.option("--residuals", metavar="FILE...", multiple=True, help="Take the noise from these.")
-@flags.together(
-    flags.inference, flags.p_rule, flags.spacing, flags.pick, flags.machine, flags.memory
-)
-@flags.together(flags.output, flags.fields_and_underlay, flags.printing)
-def scan(as_json: bool, **options: Any) -> None:
+@command(click.Argument(["image"]))
+def scan(call: Call, options: SimpleNamespace) -> None:
     """Search one image over every position and width.
 
     By default the widths run from the noise's own (at least 2 voxels) to five times that.
     """
-    printing.show_result(
-        gpuscan.scan(**given(options)), as_json, options["quiet"], options["output"]
-    )
+    show_result(call(), options)
 
 
-@click.command(cls=flags.ManyValues)
-@click.argument("images", nargs=-1, required=True)
-@click.option("--minus", metavar="IMAGE...", multiple=True, help="Paired images to subtract.")
-@click.option("--versus", metavar="IMAGE...", multiple=True, help="A second, independent group.")
-@click.option("--design", metavar="TABLE", help="One row an image; text columns are factors.")
-@click.option("--contrast", help="Such as 'patients - controls', or a covariate's name.")
-@click.option("--columns", metavar="A,B,...", help="The design's columns to use. [default: all]")
-@click.option("--variance", type=flags.one_of("voxel", "pooled"), help="[default: voxel]")
-@click.option("--global-scaling", is_flag=True, help="Scale each image to a global mean of 100.")
-@click.option("--inference", type=flags.one_of("permutation", "ec"), help="[default: by design]")
-@flags.together(flags.draws, flags.mask, flags.widths, flags.scales, flags.noise_fwhm, flags.level)
-@flags.together(flags.p_rule, flags.spacing, flags.machine)
-@flags.together(flags.output, flags.fields_and_underlay, flags.printing)
-def group(as_json: bool, **options: Any) -> None:
+@command(click.Argument(["images"], nargs=-1, required=True))
+def group(call: Call, options: SimpleNamespace) -> None:
     """Test a contrast across subjects: files, or one 4-D file.
 
     By default this is a one-sample test.
     """
-    printing.show_result(
-        gpuscan.group(**given(options)), as_json, options["quiet"], options["output"]
-    )
+    show_result(call(), options)
 
 
-@click.command()
-@click.argument("table")
-@click.option("--columns", metavar="X,Y[,Z]", help="The positions. [default: by their names]")
-@click.option(
-    "--coordinates",
-    type=flags.one_of("auto", "flat", "lonlat"),
-    help="Whether they are longitude and latitude. [default: by their names]",
-)
-@click.option(
-    "--region",
-    metavar="LO:HI,LO:HI|FILE",
-    help="A box, a table of a polygon's corners, or a mask. [default: the points' own box]",
-)
-@click.option(
-    "--background",
-    metavar="auto|NUMBER|FILE",
-    help="Events for each unit of area, or an image of population density. [default: auto]",
-)
-@click.option("--mark", metavar="COLUMN", help="The column that tells cases from controls.")
-@click.option("--case", metavar="VALUE", help="Its value for cases.")
-@flags.together(flags.widths, flags.scales, flags.level, flags.inference, flags.p_rule)
-@flags.together(flags.machine, flags.output, flags.fields_and_underlay, flags.printing)
-def events(as_json: bool, **options: Any) -> None:
+@command(click.Argument(["table"]))
+def events(call: Call, options: SimpleNamespace) -> None:
     """Search a table of points for clusters of every position and width.
 
     By default the FWHM runs from twice the mean gap between points to five times that.
     """
-    printing.show_result(
-        gpuscan.events(**given(options)), as_json, options["quiet"], options["output"]
-    )
+    show_result(call(), options)
 
 
-@click.command()
-@flags.together(flags.seed, flags.machine, flags.output, flags.printing)
-def demo(as_json: bool, quiet: bool, **options: Any) -> None:
-    """Scan a simulation of the PET study of Siegmund & Worsley (1995)."""
-    answer = gpuscan.demo(**given(options))
-    if as_json:
-        printing.show_json(answer.pop("result").to_dict() | answer)
-        return
-    printing.show_result(answer.result, as_json, quiet, options["output"])
+@command(click.Argument(["input"]))
+def windows(call: Call, options: SimpleNamespace) -> None:
+    """Search an image or a table of points with boxes, discs, cylinders or lines."""
+    show_result(call(), options)
 
-    def place(peak: dict[str, float] | None) -> list[str]:
-        if peak is None:
-            return ["missed", "", ""]
-        where = ", ".join(f"{peak[axis]:.0f}" for axis in "xyz")
-        return [f"({where})", f"{peak['fwhm']:.1f}", f"{peak['stat']:.2f}"]
 
-    click.echo("\nWhat was planted, what the search found, and what one fixed width finds:\n")
-    printing.show_table(
-        ["planted at", "fwhm", "stat", "found at", "fwhm", "stat"]
-        + [f"only {fwhm:.1f} mm" for fwhm in answer.fixed_fwhm],
+@command(click.Argument(["folder"], metavar="DIR"))
+def report(call: Call, options: SimpleNamespace) -> None:
+    """Draw report.html again, from the folder of a result or a batch."""
+    page = str(call())
+    if options.as_json:
+        show_json({"report": page})
+    elif not options.quiet:
+        echo(page)
+
+
+@command(click.Argument(["inputs"], nargs=-1, required=True))
+def batch(call: Call, options: SimpleNamespace) -> None:
+    """Scan files, folders, patterns, list files and the frames of stacks.
+
+    Each item gets the result of gpuscan scan. One that fails is recorded, the rest go on, and the
+    exit status is 1.
+    """
+    folder, quiet = options.output, options.quiet
+    try:
+        found = call()
+    except KeyboardInterrupt:
+        remedy = " Add --resume to the same command to finish." if folder else ""
+        click.echo(f"Interrupted.{remedy}", err=True)
+        raise click.exceptions.Exit(_INTERRUPTED) from None
+    if not quiet:
+        show_warnings(_warnings(found))
+    if options.as_json:
+        show_json(found.to_dict())
+    else:
+        _show_summary(found, cut=folder is not None)
+    _show_failures(found)
+    if not quiet:
+        click.echo(_totals(found) + (f" Saved in {folder}" if folder else ""), err=True)
+    if len(found.failed):
+        raise click.exceptions.Exit(1)
+
+
+def _warnings(found: "gpuscan.Batch") -> list[str]:
+    warned = found.summary[found.summary["warnings"] != ""]
+    if len(warned) == 0:
+        return found.warnings
+    count = f"{len(warned):,} of {len(found.summary):,} items have warnings"
+    return [*found.warnings, f"{count}. For {warned['input'][0]}: {warned['warnings'][0]}"]
+
+
+def _show_summary(found: "gpuscan.Batch", cut: bool) -> None:
+    rows = found.summary[:_MOST_ROWS] if cut else found.summary
+    formats = {"stat_max": ".2f", "p_value": ".3g", "p_batch": ".3g", "peaks": "d"}
+    formats = {name: form for name, form in formats.items() if name in (rows.dtype.names or ())}
+    show_table(
+        ["input", "status", *formats],
         [
-            place(signal)
-            + place(signal["found"])
-            + ["missed" if stat is None else f"{stat:.2f}" for stat in signal["fixed"]]
-            for signal in answer.planted
+            [_printable(row["input"]), row["status"]]
+            + [format(row[n], form) if row["status"] == "ok" else "" for n, form in formats.items()]
+            for row in rows
         ],
     )
+    if more := len(found.summary) - len(rows):
+        click.echo(f"... and {more:,} more in summary.tsv")
+
+
+def _show_failures(found: "gpuscan.Batch") -> None:
+    for row in found.failed[:_MOST_FAILURES]:
+        name, reason = row["input"], row["reason"]
+        text = reason if name in reason else f"{name}: {reason}"
+        click.echo(click.style("Failed: ", fg="red") + _printable(text), err=True)
+    if (more := len(found.failed) - _MOST_FAILURES) > 0:
+        click.echo(f"... and {more:,} more failed.", err=True)
+
+
+def _totals(found: "gpuscan.Batch") -> str:
+    counts = found.counts
+    earlier = f" ({counts['resumed']:,} earlier)" if counts["resumed"] else ""
+    return (
+        f"\nScanned: {counts['ok']:,} of {counts['items']:,}{earlier}. "
+        f"With peaks: {counts['with_peaks']:,}. Peaks in all: {counts['peaks']:,}."
+    )
+
+
+def _printable(text: str) -> str:
+    """Escape what a file's name may hold and a terminal cannot show."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -4,8 +4,6 @@ import numpy as np
 
 from gpuscan.arrays import Floats
 
-METHODS = (None, "holm", "fdr")
-
 
 def adjust_items(p: Floats, method: str) -> Floats:
     """Return Holm's or Benjamini and Hochberg's adjusted p-values. NaN marks an untested item."""

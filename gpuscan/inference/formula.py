@@ -1,57 +1,174 @@
-"""Inference from the expected Euler characteristic of a stationary Gaussian field."""
+"""P-values from the expected Euler characteristic, and a check of it against the observed one."""
 
+import functools
 import math
+from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
+from scipy import special
 
 from gpuscan.arrays import Floats
+from gpuscan.backends.protocol import EULER_THRESHOLDS
+from gpuscan.filters.gaussian import UNDERSAMPLED
+from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.null import Null
-from gpuscan.region import Region
-from gpuscan.scales import Scales
-from gpuscan.theory.difference import DifferenceKernel
-from gpuscan.theory.marginals import log_upper_tail
-from gpuscan.theory.siegmund_worsley import ec_tail, elliptical_curvatures
-from gpuscan.theory.tails import Tail
+from gpuscan.models.base import FieldModel
+from gpuscan.models.null_noise import drawn_voxels
+from gpuscan.theory.fields import Tail, TField, Z, t_to_z
+from gpuscan.theory.siegmund_worsley import elliptical_curvatures
 from gpuscan.theory.volumes import AxisTerms, box_terms, lattice_terms
 
-# Below this σ, in voxels, the grid does not show where between voxels a peak is, nor how high.
-_UNDERSAMPLED = 0.8
+# The share of a region within one σ of its edge, from which the closed form is 15% too high.
+_MUCH_EDGE = 0.25
+# Above this, measuring the curvatures would cost more than it gains.
+_MOST_VOXELS = 1 << 21
+# Widths are rounded to this step in their logarithm, so that like images share one measurement.
+_LOG_STEP = 0.15
+# There the formula's highest term rules, as it does at any threshold of interest.
+_HEIGHT = 6.0
+# Smoothing by less than this ratio of widths leaves a t map's sharp peaks as they are.
+_SAME_WIDTH = 1.15
+
+_HEIGHTS = np.linspace(0, 10, 21)
+# With fewer, the mean roughness is that of rare spikes, which the estimate does not see.
+_LEAST_DF_FOR_MEAN = 10
 
 
-def region_terms(region: Region) -> AxisTerms:
-    if region.mask is None:
-        return box_terms([length - 1 for length in region.shape])
-    return lattice_terms(region.mask)
+# Around |b| = 1 to 2 the curve is large, and a few true signals hardly move it.
+_BULK = np.abs(EULER_THRESHOLDS) <= 2.5
+
+# The formula for a continuous field misses the lattice's curve by up to this share.
+_TOLERATED_MISFIT = 0.4
+# Enough to show a misfit, at a small part of a scan's cost.
+_EULER_VOXELS = 32_000
 
 
-def closed_curvatures(
-    terms: AxisTerms, scales: Scales, kernel: DifferenceKernel | None
-) -> tuple[Floats, Floats]:
-    """Return those of a stationary field's whole search space, and of each layer alone."""
-    shape = {} if kernel is None else {"lam": kernel.lam, "kappa": kernel.kappa}
-    sigmas = scales.sigma_vox(np.arange(scales.count))
-    each = np.array([elliptical_curvatures(terms, sigma, sigma, **shape) for sigma in sigmas])
-    return elliptical_curvatures(terms, scales.low_vox, scales.high_vox, **shape), each
-
-
-def formula_null(
-    region: Region,
-    scales: Scales,
-    curvatures: Floats,
-    each: Floats,
-    alpha: float,
-    tails: int,
-    rule: str,
-) -> Null:
+def formula_null(model: FieldModel, filter: Filter) -> Null:
     """Return the EC null, or Bonferroni's where the kernel is undersampled and that is lower.
 
     Bonferroni holds only for the maximum on the grid, so the choice rests on the geometry alone.
     """
-    method, tail = "ec", ec_tail(curvatures, tails=tails, rule=rule)
-    threshold = tail.threshold(alpha)
-    if scales.low_vox.min() < _UNDERSAMPLED:
-        log_tests = math.log(region.voxels * scales.count)
-        bound = Tail(lambda b: log_tests + log_upper_tail(b), tails, rule)
-        if (lower := bound.threshold(alpha)) < threshold:
+    options, scales, tails = model.options, model.scales, len(model.signs)
+    if model.stationary:
+        whole, each = _stationary_curvatures(model)
+    else:
+        from gpuscan.inference.curvatures import score_curvatures
+
+        whole, each = score_curvatures(filter)
+    method, tail = "ec", Z.tail(whole, tails, options.p_rule)
+    threshold = tail.threshold(options.alpha)
+    if scales.low_vox.min() < UNDERSAMPLED:
+        log_tests = math.log(model.region.voxels * scales.count)
+        bound = Tail(lambda b: log_tests + Z.log_tail(b), tails, options.p_rule)
+        if (lower := bound.threshold(options.alpha)) < threshold:
             method, tail, threshold = "bonferroni", bound, lower
-    return Null(method, threshold, tail.log_p, method == "ec", None, curvatures, each)
+    unsmoothed = np.all(scales.low_vox <= _SAME_WIDTH * model.noise_vox)
+    if model.source_type.df and unsmoothed and method == "ec" and options.inference != "simulation":
+        tail = _t_map_tail(model, model.source_type.df, whole, each[0])
+        threshold = tail.threshold(options.alpha)
+    return Null(method, threshold, tail.log_p, method == "ec", Z, whole, each)
+
+
+def _closed_form(terms: AxisTerms, low: Floats, high: Floats, kernel: type[Filter]) -> Floats:
+    shape = kernel.shape(len(low))
+    return elliptical_curvatures(terms, low, high, lam=shape.lam, kappa=shape.kappa)
+
+
+def _stationary_curvatures(model: FieldModel) -> tuple[Floats, Floats]:
+    """Return those of the whole search space, and of each layer alone.
+
+    Near an edge the field varies less than the closed form has it, most of all across a thin
+    region. There the curvatures are measured, by sending seeded noise through the same filters.
+    """
+    region, scales, own, kernel = model.region, model.scales, model.noise_vox, model.kernel
+    terms, axes = region.terms, range(len(region.shape))
+    whole = _closed_form(terms, scales.low_vox, scales.high_vox, kernel)
+    # Smooth noise is not smoothed at the finest scale, so the next one shows the edge first.
+    added = np.sqrt(np.minimum(1.25 * scales.low_vox, scales.high_vox) ** 2 - own**2 + 1e-12)
+    faces = [terms[tuple(other for other in axes if other != axis)] for axis in axes]
+    near_edge = 2 * np.minimum(scales.low_vox, added) @ faces
+    if near_edge <= _MUCH_EDGE * region.voxels or drawn_voxels(region.shape, own) > _MOST_VOXELS:
+        sigmas = scales.sigma_vox(np.arange(scales.count))
+        return whole, np.array([_closed_form(terms, sigma, sigma, kernel) for sigma in sigmas])
+    from gpuscan.inference.curvatures import edge_curvatures
+
+    low = _rounded(scales.low_vox)
+    high = tuple(np.multiply(low, _rounded(scales.high_vox / scales.low_vox)))
+    bits = np.packbits(region.searched).tobytes()
+    measured, each = edge_curvatures(
+        kernel, region.shape, bits, _rounded(own), low, high, scales.count
+    )
+    # The closed form makes up for the rounding of the widths.
+    like = _closed_form(terms, np.array(low), np.array(high), kernel)
+    factor = Z.tail(whole).p_value(_HEIGHT) / Z.tail(like).p_value(_HEIGHT)
+    return measured * factor, each * factor
+
+
+def _rounded(widths: Floats) -> tuple[float, ...]:
+    return tuple(
+        w and math.exp(round(math.log(w) / _LOG_STEP) * _LOG_STEP) for w in widths.tolist()
+    )
+
+
+@functools.lru_cache(8)
+def _roughness(df: float) -> Floats:
+    """Return the variance of z's derivative at `_HEIGHTS`, over that of t's components."""
+    t = TField(df).from_z(_HEIGHTS)
+    step = 1e-4 * (1 + t)
+    slope = (t_to_z(t + step, df) - t_to_z(t - step, df)) / (2 * step)
+    return df / max(df - 1, 1) * ((1 + t**2 / df) * slope) ** 2
+
+
+def _t_map_tail(model: FieldModel, df: float, whole: Floats, finest: Floats) -> Tail:
+    """Return the tail of a t map that has been turned into z.
+
+    Its values are normal, but where the variance estimate is small by chance it has peaks that are
+    sharper than a Gaussian field's. Smoothing removes those, so the finest layer's share of the
+    peaks is raised, by what the grid shows of the sharper ones.
+    """
+    rougher = _roughness(df)
+    if model.options.noise_fwhm is None and df >= _LEAST_DF_FOR_MEAN:
+        # The estimated width is z's, and being robust it is blind to the far tails.
+        usual = np.exp(-(_HEIGHTS**2) / 2) * (_HEIGHTS <= 2)
+        rougher = rougher * np.trapezoid(usual) / np.trapezoid(usual * rougher)
+    # A voxel at height b beats both of its neighbours along an axis with probability erf(b / 4σ).
+    reach = np.maximum(_HEIGHTS, 1) / (4 * model.noise_vox[:, None])
+    gain = np.prod(special.erf(reach * np.sqrt(rougher)) / special.erf(reach), axis=0)
+    share = np.exp(Z.log_expected_ec(finest, _HEIGHTS) - Z.log_expected_ec(whole, _HEIGHTS))
+    log_factor = np.log1p(np.minimum(share, 1) * np.maximum(gain - 1, 0))
+    return Tail(
+        lambda b: Z.log_expected_ec(whole, b) + np.interp(b, _HEIGHTS, log_factor),
+        len(model.signs),
+        model.options.p_rule,
+    )
+
+
+def euler_checked(
+    filter: Filter, layers: Iterator[Layer], frames: Sequence[FieldModel]
+) -> Iterator[Layer]:
+    """Pass the layers on; warn where the finest one's EC is off (that of its middle, if large)."""
+    backend, region, sigma = filter.backend, filter.region, filter.scales.low_vox
+    finest, shape = next(layers), np.array(region.shape)
+    share = min(_EULER_VOXELS / region.voxels, 1) ** (1 / len(shape))
+    margins = ((shape - np.maximum(share * shape, 16)) // 2).clip(0).astype(int).tolist()
+    middle = tuple(slice(m, length - m) for m, length in zip(margins, region.shape, strict=True))
+    part = backend.trim(finest.values, margins) if any(margins) else finest.values
+    if region.mask is None:
+        terms = box_terms([length - 1 for length in part.shape[1:]])
+    else:
+        terms = lattice_terms(region.mask[middle])
+    expected = Z.expected_ec(elliptical_curvatures(terms, sigma, sigma), EULER_THRESHOLDS[_BULK])
+    size = np.sqrt(np.mean(expected**2))
+    for item, frame in enumerate(frames):
+        misfit = np.sqrt(
+            np.mean((backend.euler_curve(part[item : item + 1])[_BULK] - expected) ** 2)
+        )
+        if misfit > _TOLERATED_MISFIT * size + 3 * np.sqrt(size):
+            frame.warnings.append(
+                f"The observed Euler characteristic strays from the expected one by "
+                f"{misfit / size:.0%}: signal is widespread, or the noise is not as modelled. "
+                "Check the statistic type, the noise options and the mask before relying on "
+                "p-values near the threshold."
+            )
+    return chain(iter([finest]), layers)

@@ -13,12 +13,14 @@ import numpy as np
 from gpuscan.arrays import Floats, Indices
 from gpuscan.backends.protocol import Backend
 from gpuscan.errors import InputError
-from gpuscan.inference.empirical import empirical_null
-from gpuscan.inference.null import Null
+from gpuscan.filters.scale_space import Layer
+from gpuscan.inference.null import Null, empirical_null
 from gpuscan.models.design import Design
-from gpuscan.models.replicates import Smoothed
+from gpuscan.theory.fields import field_type
 
+# Maxima that agree to float32's precision are ties.
 _ROUNDING = 1e-5
+# A GiB of float64.
 _MOST_WEIGHTS = 1 << 27
 
 
@@ -102,9 +104,9 @@ class Permutations:
     def draws(self) -> int:
         return len(self._weights)
 
-    def observe(self, smoothed: Smoothed) -> None:
-        backend, weights, field = self._backend, self._weights, smoothed.field
-        if (products := smoothed.pooled_products) is not None:
+    def observe(self, layer: Layer) -> None:
+        backend, weights, field = self._backend, self._weights, layer.components
+        if (products := layer.products) is not None:
             self._pooled = True
             explained = np.sum((weights @ products) * weights, axis=(1, 2))
             error = np.sqrt(np.maximum(np.trace(products) - explained, 1e-30) / self._df)
@@ -124,5 +126,11 @@ class Permutations:
             effect = self._weights[:, 0, 0]
             same = (np.abs(effect) if len(self._signs) == 2 else effect) > 1 - 1e-9
             maxima[same | np.isclose(maxima, observed, rtol=_ROUNDING, atol=0)] = observed
-        df = None if self._pooled else self._df
-        return empirical_null("permutation", maxima, alpha, unseen=0, refined=False, df=df)
+        return empirical_null(
+            "permutation",
+            maxima,
+            alpha,
+            unseen=0,
+            refined=False,
+            field_type=field_type(None if self._pooled else self._df),
+        )

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuscan.arrays import Array
 from gpuscan.errors import InputError
-from gpuscan.image import Grid, Image
+from gpuscan.image import Grid, Image, per_axis
 from gpuscan.io.memory import require_memory
 from gpuscan.io.stored import (
     SPACE,
@@ -25,7 +25,6 @@ from gpuscan.io.stored import (
     whole,
 )
 from gpuscan.quiet import reading
-from gpuscan.scales import per_axis
 
 _AUXILIARY = ("mask", "region", "background", "exposure map")
 """The roles of images to which ``--frame``, ``--channel`` and ``--axes`` do not apply."""

@@ -8,12 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats
+from gpuscan.arrays import Array, Floats, Slices
 from gpuscan.errors import InputError
 from gpuscan.image import Grid
 from gpuscan.sky import wcs_of_axes
 
-Slices = tuple[slice, ...]
 """A slice for every axis, each with a start and a stop inside the array, and no step."""
 Reader = Callable[[Slices], Array]
 Statistic = tuple[str | None, float | None]

@@ -1,17 +1,18 @@
-"""Noise that grows with brightness: its estimate from one picture, and its removal."""
+"""Noise and texture that grow with a picture's brightness: their estimates, and their removal."""
 
 import math
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats, Take
-from gpuscan.models.noise import NOISE_SAMPLE, robust_sd
-from gpuscan.region import Region
+from gpuscan.arrays import Array, Floats, Indices, Mask, Take
+from gpuscan.domains.lattice import Region, Tile
+from gpuscan.models.estimates import NOISE_SAMPLE, median_spread, robust_sd
 
-_MOST_BINS = 16
-_LEAST_PER_BIN = 200
+# Bins of brightness for the noise, and for the texture. A spread from 200 values is good to 8%.
+_MOST_BINS, _BINS, _LEAST_PER_BIN = 16, 8, 200
 # Below the darkest level measured, the variance may fall to this share of its value there.
 _LEAST_SHARE = 0.25
 
@@ -62,8 +63,8 @@ class Texture(NamedTuple):
         shape = np.array(region.shape)
         # Second differences along two axes are blind to slopes, to ridges and nearly to spots.
         axes = [axis for axis in np.argsort(-shape, kind="stable")[:2] if shape[axis] > 2 * lag]
-        strides = np.cumprod((1, *shape[:0:-1]))[::-1]
-        centres = region.sample(NOISE_SAMPLE)
+
+        strides, centres = region.strides, region.sample(NOISE_SAMPLE)
         for axis in axes:
             position = centres // strides[axis] % shape[axis]
             centres = centres[(position >= lag) & (position < shape[axis] - lag)]
@@ -96,3 +97,54 @@ class Texture(NamedTuple):
             least = max(least, _LEAST_SHARE * variances.min())
             fitted = least + gain * rise
         return NoiseCurve(float(levels[0]), float(least), float(gain))
+
+
+class Backdrop:
+    """The brightness behind the spots: medians of blocks, interpolated between their middles."""
+
+    def __init__(self, values: Floats, mask: Mask | None, side_vox: Floats, tile: Tile) -> None:
+        """`values` are those of `tile`; the blocks are laid out on the whole region."""
+        self._shape = values.shape
+        sides = np.clip(np.rint(side_vox).astype(int), 1, tile.whole_shape)
+        starts = []
+        for length, side, span in zip(tile.whole_shape, sides, tile.box, strict=True):
+            first = np.rint(np.linspace(0, length - side, -(-length // side))).astype(int)
+            starts.append(first[(first >= span.start) & (first + side <= span.stop)] - span.start)
+        self._middles = [first + (side - 1) / 2 for first, side in zip(starts, sides, strict=True)]
+        data = values if mask is None else np.where(mask, values, np.nan)
+        blocks = np.lib.stride_tricks.sliding_window_view(data, sides)[np.ix_(*starts)]
+        ordered = np.sort(blocks.reshape(*blocks.shape[: values.ndim], -1))
+        middle = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True) // 2
+        medians = np.take_along_axis(ordered, middle, -1)[..., 0]
+        # A block with no data counts as the darkest level, which is 0 once stabilised.
+        self._levels = np.nan_to_num(medians)
+
+    def brightness(self, indices: Indices) -> Floats:
+        return self._spread_out(self._levels).take(indices)
+
+    def _spread_out(self, blocks: Floats) -> Floats:
+        """Return one value for each block as an image on the region's box."""
+        for middles, length in zip(self._middles, self._shape, strict=True):
+            place = np.interp(np.arange(length), middles, np.arange(len(middles)))
+            below = place.astype(int)
+            part = (place - below).astype(np.float32)
+            moved = np.moveaxis(blocks, 0, -1)
+            blocks = moved[..., below] * (1 - part) + moved.take(below + 1, -1, mode="clip") * part
+        return blocks
+
+    def damping(self, brightness: Floats) -> Callable[[Floats, float], Floats]:
+        """Return a function that evens out a layer's spread, given `brightness` at a sample.
+
+        It takes the layer at that sample and the most that it may divide by, and returns an image
+        of factors. An object that fills little of a bin of brightness does not count.
+        """
+        count = np.clip(len(brightness) // _LEAST_PER_BIN, 1, _BINS)
+        bins = np.array_split(np.argsort(brightness, kind="stable"), count)
+        levels = [np.median(brightness[rows]) for rows in bins]
+
+        def factors(heights: Floats, most: float) -> Floats:
+            spreads = np.array([median_spread(heights[rows]) for rows in bins])
+            ratios = np.clip(spreads / (median_spread(heights) or np.inf), 1, most)
+            return self._spread_out(1 / np.interp(self._levels, levels, ratios).astype(np.float32))
+
+        return factors

@@ -9,7 +9,7 @@ import numpy as np
 from gpuscan.arrays import Floats
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.protocol import AxisFilter
-from gpuscan.region import Region
+from gpuscan.domains.lattice import Region, outer
 
 
 def _autocorrelation(noise_vox: float, radius: int) -> Floats:
@@ -73,7 +73,7 @@ def shift_for(
             )
             for part, at, line in zip(box, middle, taps, strict=True)
         ]
-        kernel = functools.reduce(np.multiply.outer, lines) * inside
+        kernel = outer(lines) * inside
         weights += sign * kernel / kernel.sum()
     covariance = weights
     if noise_vox.any():

@@ -12,17 +12,22 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from gpuscan.arrays import Array, Floats, Take
+from gpuscan.domains.lattice import Region, Tile
 from gpuscan.models.brightness import NoiseCurve
-from gpuscan.models.noise import median_spread
-from gpuscan.region import Part, Region
+from gpuscan.models.estimates import median_spread
 
+# Some hundreds of blocks, whose medians are each good to a sixth of the noise.
 _BLOCKS_PER_AXIS = {1: 64, 2: 16, 3: 8}
 _VOXELS_PER_BLOCK = 64
+# Uneven lighting is even about a centre, so the degree rises in twos.
 _DEGREES = (2, 4, 6)
+# With fewer, a surface could bend to fit the objects.
 _BLOCKS_PER_TERM = 5
 # A surface fits if it leaves at most twice the blocks' noise, or this share of what a plane leaves.
 _SHARE_LEFT = 0.03
+# A block that the mask leaves less of has too noisy a median.
 _LEAST_SHARE = 0.25
+# Tukey's constant for 95% efficiency in Gaussian noise.
 _BIWEIGHT_SDS = 4.685
 
 
@@ -142,7 +147,7 @@ def fit_trend(take: Take, region: Region, curve: NoiseCurve) -> Floats | None:
     return best
 
 
-def trend_on(coefficients: Floats, part: Part) -> Floats:
-    degree, pairs = len(coefficients) - 1, zip(part.whole_shape, part.box, strict=True)
+def trend_on(coefficients: Floats, tile: Tile) -> Floats:
+    degree, pairs = len(coefficients) - 1, zip(tile.whole_shape, tile.box, strict=True)
     bases = [_basis(np.arange(length)[span], length, degree) for length, span in pairs]
     return _evaluate(coefficients.astype(np.float32), bases)

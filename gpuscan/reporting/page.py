@@ -23,7 +23,8 @@ from gpuscan.reporting.render import render
 from gpuscan.result import wording
 from gpuscan.result.formatting import column_texts, plural
 from gpuscan.result.noise_wording import noise_words
-from gpuscan.result.record import CONFIDENCE, Record, plain
+from gpuscan.result.record import Record, plain
+from gpuscan.theory.siegmund_worsley import CONFIDENCE
 
 # Bits of fraction that suffice for a curve or an outline: an error below 0.4%.
 _SKETCH_BITS = 8
@@ -95,14 +96,14 @@ def _figures(result: Record, data: FigureData) -> dict[str, Any]:
     return encoded | {"arrays": encoder.arrays()}
 
 
-class Table(NamedTuple):
+class PeakRows(NamedTuple):
     headings: list[tuple[str, str]]
     """Each with its unit."""
     rows: list[Markup]
     notes: dict[str, str]
 
 
-def _table(result: Record) -> Table:
+def _table(result: Record) -> PeakRows:
     peaks, unit = result.peaks[:MOST_PEAKS], result.grid.unit
     texts = column_texts(peaks)
     names = [name for name in texts if not _LEFT_OUT.fullmatch(name)]
@@ -124,7 +125,7 @@ def _table(result: Record) -> Table:
     notes = {word: why for row in flags for word, why in row if why}
     if any("<i>unknown" in row for row in rows):
         notes["unknown"] = "The curvature at the peak does not bound its width; see its curve."
-    return Table(headings, rows, notes)
+    return PeakRows(headings, rows, notes)
 
 
 def _cells(result: Record, name: str, texts: dict[str, list[str]]) -> list[str]:

@@ -2,7 +2,8 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from gpuscan.reporting.figures import (
     Chart,
     FigureData,
     Raster,
+    Rule,
+    Series,
     View,
     euler_charts,
     has_profiles,
@@ -26,6 +29,7 @@ from gpuscan.reporting.geometry import Outlines
 from gpuscan.reporting.palette import AMBER, BLUE, INK, MUTED, ORANGE, Palette
 from gpuscan.reporting.render import render
 from gpuscan.result import wording
+from gpuscan.result.formatting import widths_text
 from gpuscan.result.record import Record
 
 PARTS = ("peaks", "slices", "profile", "width", "ec", "null")
@@ -39,6 +43,7 @@ _SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 _MOST_NUMBERED = 12
 _STYLES = {"line": "-", "dashed": "--", "dots": "o"}
 Plane = tuple[int, int]
+_LOOK: dict[str, Any] = {"figsize": (6, 3.8), "layout": "constrained"}
 
 
 def plot(result: Record, part: str | None, ax: Any, peak: int, view: str | None) -> Any:
@@ -67,7 +72,7 @@ class Plotter:
 
     def __init__(self, result: Record, row: int = 0, view: str | None = None) -> None:
         self._result, self._row = result, row
-        self._plate = data = FigureData(result, len(result.peaks))
+        self._data = data = FigureData(result, len(result.peaks))
         kinds = {
             v.name.lower() if v.name.lower() in _NAMED_VIEWS else "image": v for v in data.views
         }
@@ -85,11 +90,11 @@ class Plotter:
         self.parts = [part for part in PARTS if present[part]]
 
     def count(self, part: str) -> int:
-        return max(len(self._plate.orientation.planes), 1) if part in _IMAGES else 1
+        return max(len(self._data.orientation.planes), 1) if part in _IMAGES else 1
 
     def fill(self, figure: Any, part: str | None) -> Any:
         """Lay out one part, or a summary, on an empty figure."""
-        is_volume = self._plate.orientation.ndim == 3
+        is_volume = self._data.orientation.ndim == 3
         rows = [[part]] if part else [["peaks"], ["slices"] * is_volume, ["profile", "ec", "null"]]
         rows = [kept for row in rows if (kept := [name for name in row if name in self.parts])]
         heights = [self._height(row[0]) for row in rows] or [1]
@@ -104,17 +109,17 @@ class Plotter:
         return figure
 
     def _extents(self) -> Any:
-        lengths = np.array([np.ptp(ruler.limits) * ruler.stretch for ruler in self._plate.rulers])
-        return lengths[self._plate.orientation.planes]
+        lengths = np.array([np.ptp(ruler.limits) * ruler.stretch for ruler in self._data.rulers])
+        return lengths[self._data.orientation.planes]
 
     def _height(self, part: str) -> float:
-        if part not in _IMAGES or self._plate.orientation.ndim == 1:
+        if part not in _IMAGES or self._data.orientation.ndim == 1:
             return 3.0
         across, up = self._extents().T
         return float(np.clip(7.5 * up.max() / across.sum() + 0.8, 2, 6))
 
     def draw(self, part: str, axes: list[Any]) -> None:
-        result, data = self._result, self._plate
+        result, data = self._result, self._data
         if part in _IMAGES and data.views:
             self._panels(part, axes)
             return
@@ -130,14 +135,14 @@ class Plotter:
         draw_chart(axes[0], chart)
 
     def _view(self, part: str) -> View:
-        views = [self._plate.width] if part == "width" else self._views
+        views = [self._data.width] if part == "width" else self._views
         for view in views:
             if view is not None and (view.planes or part == "slices"):
                 return view
         raise InputError("A volume's underlay has no projections. Draw its 'slices'.")
 
     def _panels(self, part: str, axes: list[Any]) -> None:
-        data, view, row = self._plate, self._view(part), self._row
+        data, view, row = self._data, self._view(part), self._row
         limits, at = np.array([ruler.limits for ruler in data.rulers]), None
         if part == "slices":
             at, reach = (
@@ -168,7 +173,7 @@ class Plotter:
         if at is not None and len(at) == 3:
             near = (
                 np.abs(points[:, normal] - at[normal])
-                <= self._plate.outlines.half[self._row, normal]
+                <= self._data.outlines.half[self._row, normal]
             )
         _draw_points(ax, points[near][:, plane], None if cases is None else cases[near])
 
@@ -301,3 +306,25 @@ def _draw_peaks(ax: Any, outlines: Outlines, view: View, plane: Plane, chosen: i
         values, vectors = np.linalg.eigh(shape[np.ix_(plane, plane)])
         curve = outlines.centre[chosen, plane] + _CIRCLE * np.sqrt(np.abs(values)) @ vectors.T
         ax.add_collection(collections.PolyCollection([curve], linestyles=":", **style))
+
+
+def plot_power(answer: Mapping[str, Any], ax: Any = None) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(**_LOOK).subplots()
+    widths, searched, fixed = np.array([[*row.values()] for row in answer["table"]], float).T
+    searched_name = " to ".join(dict.fromkeys(map(widths_text, answer["fwhm"])))
+    series = [
+        Series(f"FWHM {searched_name} searched", widths, searched),
+        Series(f"FWHM {answer['fixed_fwhm']:.3g} only", widths, fixed, "dashed", INK),
+    ]
+    unknown, rules = answer["solved_for"], [Rule("x", answer["signal_fwhm"], "the signal")]
+    label = "Power" if unknown == "power" else f"{unknown.capitalize()} needed"
+    draw_chart(ax, Chart("The signal's FWHM", label, series, rules, log_x=True))
+    ax.set_ylim(0, 1.02 if unknown == "power" else None)
+    return ax.figure
+
+
+def save_power(answer: Mapping[str, Any], path: Path) -> None:
+    plot_power(answer, Figure(**_LOOK).subplots()).savefig(path, metadata={"Date": None})

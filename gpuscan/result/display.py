@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices, Mask
+from gpuscan.domains.lattice import Region
 from gpuscan.io.memory import release
-from gpuscan.region import Region
 
 # These bound the size of figures.npz and report.html; no statistic depends on them.
 MOST_CELLS = 1 << 20

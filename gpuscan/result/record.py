@@ -12,12 +12,10 @@ from gpuscan._version import __version__
 from gpuscan.arrays import Array, Floats
 from gpuscan.image import Grid
 from gpuscan.result.display import Display
-from gpuscan.sky import sky_columns
 
 FORMAT_VERSION = 1
 MAPS = ("stat_max", "fwhm_best", "significant")
-# The coverage of each peak's confidence region: the customary level, whatever the test's alpha.
-CONFIDENCE = 0.95
+
 _COLUMN_TYPES = {"rank": "i8", "flags": "U48"}
 
 
@@ -141,30 +139,3 @@ def peak_table(columns: Mapping[str, Any]) -> Array:
     for name, values in columns.items():
         rows[name] = np.asarray(values)
     return rows
-
-
-def peak_columns(
-    grid: Grid,
-    *,
-    stat: Floats,
-    log_p: Floats,
-    p_unc: Floats,
-    fwhm: Floats,
-    points: Floats,
-    amplitude: Floats,
-    flags: Mapping[str, Array],
-) -> dict[str, Any]:
-    """Return the columns that every kind of result has, for peaks at array indices `points`."""
-    return {
-        "rank": np.arange(1, len(stat) + 1),
-        "stat": stat,
-        "p_fwe": np.exp(log_p),
-        "log10_p_fwe": log_p / math.log(10),
-        "p_unc": p_unc,
-        "fwhm": fwhm,
-        **dict(zip("xyz", grid.world(points).T, strict=False)),
-        **dict(zip("ijk", points.T, strict=False)),
-        **sky_columns(grid, points),
-        "amplitude": amplitude,
-        "flags": [",".join(name for name in flags if flags[name][n]) for n in range(len(stat))],
-    }

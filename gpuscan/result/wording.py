@@ -8,7 +8,8 @@ from typing import NamedTuple
 from gpuscan.arrays import Array
 from gpuscan.result.formatting import column_texts, p_text, plural, widths_text
 from gpuscan.result.noise_wording import is_one_sample, noise_words
-from gpuscan.result.record import CONFIDENCE, Record
+from gpuscan.result.record import Record
+from gpuscan.theory.siegmund_worsley import CONFIDENCE
 
 _REFERENCES = {
     "Chan": "Chan, H. P. (2009). Maxima of moving sums in a Poisson random field. Advances in "

@@ -1,1 +1,1 @@
-"""One sweep over the layers for every model: maxima, their refinement, and what is observed."""
+"""One sweep over the layers for every model, and the window searches."""

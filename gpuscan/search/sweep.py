@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 
 from gpuscan.arrays import Array, Floats, Indices, Mask
 from gpuscan.backends.protocol import Backend
-from gpuscan.layer import Layer, windows_of
-from gpuscan.region import Region
-from gpuscan.scales import Scales
-from gpuscan.search.patches import Patches, gather_patches, roundness
-from gpuscan.search.refine import climb
+from gpuscan.domains.lattice import Region
+from gpuscan.filters.scale_space import Filter, Layer, Scales, windows_of
+from gpuscan.search.refine import Patches, climb, gather_patches, roundness
+from gpuscan.theory.fields import Z, ZField
 
 # The grid says nothing of a peak between voxels when σ, in voxels, is much below this.
 _NARROWEST = 0.6
 # Only a signal at least this many times wider can hide another's maximum in scale.
 _HIDING_RATIO = 1.5
+
+# So many voxels make a sweep that is neither all overhead nor out of cache.
+_VOXELS_AT_ONCE = 1 << 20
 
 
 class Maxima(NamedTuple):
@@ -48,22 +50,25 @@ class Maxima(NamedTuple):
         columns: list[Array] = [column[rows] for column in self]
         return Maxima(*columns)
 
+    @property
+    def voxels(self) -> Indices:
+        """(n, axes): the nearest to each."""
+        return np.rint(self.position).astype(np.int64)
+
+
+def frames_at_once(region: Region) -> int:
+    return max(1, _VOXELS_AT_ONCE // math.prod(region.shape))
+
 
 @dataclass(frozen=True)
-class Search:
-    """What to look for."""
-
+class _Target:
     region: Region
     scales: Scales
-    signs: tuple[int, ...]
     floor: float
-    """Every maximum at least this high is wanted, and each item's highest whatever its height."""
-    refine: bool = True
-    """False keeps the heights of the grid; positions and widths are refined either way."""
-    sharpness: float = 1.0
+    refine: bool
+    sharpness: float
     """How many times more sharply the field's peaks curve in scale than a Gaussian kernel's."""
-    df: float | None = None
-    """The degrees of freedom of a t field whose layers come with their components."""
+    field_type: ZField
 
     def roughness(self, layer: ArrayLike) -> Floats:
         """Return the variance of the field's derivative, per step, in scale and along each axis."""
@@ -82,9 +87,7 @@ class Search:
         """Return the least that the grid shows of a peak of this height."""
         # A peak of average shape loses 1/8 of the roughness half a cell away; some are sharper.
         share = math.exp(-self.refine * self.roughness(layer).sum() / 6)
-        if self.df is not None:
-            share /= np.sqrt(1 + (1 - share**2) * height**2 / self.df)
-        return np.minimum(height, share * height)
+        return np.minimum(height, self.field_type.share_between_voxels(share, height) * height)
 
 
 class _Found(NamedTuple):
@@ -100,20 +103,34 @@ class _Found(NamedTuple):
     nodes: Indices
 
 
-def sweep(backend: Backend, layers: Iterable[Layer], search: Search) -> Maxima:
-    """Return the refined maxima of every item, highest first."""
+def sweep(
+    filter: Filter,
+    layers: Iterable[Layer],
+    signs: tuple[int, ...],
+    floor: float,
+    refine: bool,
+    field_type: ZField = Z,
+) -> Maxima:
+    """Return the maxima that reach `floor`, and each item's highest; the highest of all first.
+
+    Without `refine` the heights are the grid's; positions and widths are refined either way.
+    `field_type` is what the layers' components make, if they come with any.
+    """
+    backend, ndim = filter.backend, len(filter.region.shape)
+    sharpness = filter.shape(ndim).kappa / (ndim / 2)
+    target = _Target(filter.region, filter.scales, floor, refine, sharpness, field_type)
     found = []
     best: Floats | float = -np.inf
-    for number, window, centre in windows_of(layers, search.scales.count):
+    for number, window, centre in windows_of(layers, target.scales.count):
         least, greatest = backend.extremes(window[centre].values).astype(np.float64).T
         tops = {1: greatest, -1: -least}
-        for sign in search.signs:
+        for sign in signs:
             best = np.fmax(best, tops[sign])
-        floors = search.on_grid(np.minimum(best, search.floor), number)
-        for sign in search.signs:
+        floors = target.on_grid(np.minimum(best, target.floor), number)
+        for sign in signs:
             if np.any(tops[sign] >= floors):
-                found += _on_grid(backend, window, centre, number, sign, floors, search)
-    return _refined(_Found(*map(np.concatenate, zip(*found, strict=True))), search)
+                found += _on_grid(backend, window, centre, number, sign, floors, target)
+    return _refined(_Found(*map(np.concatenate, zip(*found, strict=True))), target)
 
 
 def _on_grid(
@@ -123,13 +140,13 @@ def _on_grid(
     number: int,
     sign: int,
     floors: Floats,
-    search: Search,
+    target: _Target,
 ) -> list[_Found]:
     fields = [layer.values for layer in window]
     at = backend.local_maxima(fields, centre, sign, floors)
     shoulder = np.zeros(len(at), bool)
-    if search.may_hide(number) and floors.max() >= search.on_grid(np.array(search.floor), number):
-        high = np.full(len(floors), search.floor)
+    if target.may_hide(number) and floors.max() >= target.on_grid(np.array(target.floor), number):
+        high = np.full(len(floors), target.floor)
         others = np.setdiff1d(backend.local_maxima([fields[centre]], 0, sign, high), at)
         at, shoulder = np.append(at, others), np.append(shoulder, np.ones(len(others), bool))
     if len(at) == 0:
@@ -138,18 +155,20 @@ def _on_grid(
     if window[centre].components is not None:
         fields = [layer.components for layer in window]
         components = fields[centre].shape[0]
-    patch, nodes = gather_patches(backend, fields, centre, at, search.region, components)
+    patch, nodes = gather_patches(backend, fields, centre, at, target.region, components)
     if shoulder.any():
         # Only a maximum that the next layer exceeds can be hidden by a wider signal.
         through = Patches(patch, nodes).lines()[:, :, 0]
-        here, wider = (sign * _statistic(through[..., centre + k], search.df) for k in (0, 1))
+        here, wider = (
+            sign * target.field_type.of_components(through[..., centre + k]) for k in (0, 1)
+        )
         kept = ~shoulder | (wider > here)
         at, shoulder, patch, nodes = at[kept], shoulder[kept], patch[kept], nodes[kept]
         if len(at) == 0:
             return []
     for place in set(range(3)) - {centre}:
         patch[shoulder, :, place] = np.nan
-    units = _units(window, centre, at, nodes, search.region)
+    units = _units(window, centre, at, nodes, target.region)
     count = len(at)
     return [_Found(at, np.full(count, number), np.full(count, sign), shoulder, units, patch, nodes)]
 
@@ -157,7 +176,7 @@ def _on_grid(
 def _units(
     window: Sequence[Layer], centre: int, at: Indices, nodes: Indices, region: Region
 ) -> Floats:
-    strides = np.cumprod((1, *region.shape[:0:-1]))[::-1, None]
+    strides = region.strides[:, None]
     voxels = np.column_stack(np.unravel_index(at % math.prod(region.shape), region.shape))
     along = voxels[..., None] + nodes[:, 1:]
     within = (along >= 0) & (along < np.array(region.shape)[:, None])
@@ -169,20 +188,14 @@ def _units(
     return units
 
 
-def _statistic(components: Floats, df: float | None) -> Floats:
-    if df is None:
-        return components[:, 0]
-    return components[:, 0] * math.sqrt(df) / np.linalg.norm(components[:, 1:], axis=1)
-
-
-def _refined(found: _Found, search: Search) -> Maxima:
+def _refined(found: _Found, target: _Target) -> Maxima:
     patches = Patches(found.patch, found.nodes)
-    roughness = search.roughness(found.layer)
+    roughness = target.roughness(found.layer)
     step, top, start, bend = climb(patches, roughness, found.sign)
-    top, start = _statistic(top, search.df), _statistic(start, search.df)
-    stat = top if search.refine else start
-    item, voxel = np.divmod(found.at, math.prod(search.region.shape))
-    position = np.column_stack(np.unravel_index(voxel, search.region.shape)) + step[:, 1:]
+    top, start = target.field_type.of_components(top), target.field_type.of_components(start)
+    stat = top if target.refine else start
+    item, voxel = np.divmod(found.at, math.prod(target.region.shape))
+    position = np.column_stack(np.unravel_index(voxel, target.region.shape)) + step[:, 1:]
     # Near an edge the unit changes from voxel to voxel, as it does from layer to layer.
     own = found.units[:, 0][found.nodes[:, 0] == 0]
     nearness = np.maximum(1 - np.abs(found.nodes - step[..., None]), 0)
@@ -197,7 +210,7 @@ def _refined(found: _Found, search: Search) -> Maxima:
         layer,
         amplitude,
         found.shoulder,
-        roundness(patches, found.units, roughness, search.region.shape),
+        roundness(patches, found.units, roughness, target.region.shape),
         bend,
         stat,
     )

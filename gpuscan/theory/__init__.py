@@ -3,14 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpuscan.theory.marginals import t_to_z
+from gpuscan.theory.fields import Tail, t_to_z
 from gpuscan.theory.siegmund_worsley import (
+    confidence_drop,
     ec_tail,
     expected_ec,
+    fixed_width_power,
+    matched_power,
     resel_curvatures,
     scale_space_curvatures,
 )
-from gpuscan.theory.tails import Tail
 from gpuscan.theory.volumes import (
     ball_volumes,
     box_volumes,
@@ -21,9 +23,7 @@ from gpuscan.theory.volumes import (
 
 if TYPE_CHECKING:
     from gpuscan.theory.chan import moving_sum_constant, moving_sum_tail
-    from gpuscan.theory.confidence import confidence_drop
     from gpuscan.theory.nardi_siegmund_yakir import ScoreField
-    from gpuscan.theory.power import fixed_width_power, matched_power
     from gpuscan.theory.rabinowitz_siegmund import expected_poisson_peaks, poisson_tail
     from gpuscan.theory.siegmund_yakir import (
         box_kernel_power,
@@ -60,9 +60,7 @@ __all__ = [
 
 _ON_FIRST_USE = {
     "chan": ("moving_sum_constant", "moving_sum_tail"),
-    "confidence": ("confidence_drop",),
     "nardi_siegmund_yakir": ("ScoreField",),
-    "power": ("fixed_width_power", "matched_power"),
     "rabinowitz_siegmund": ("expected_poisson_peaks", "poisson_tail"),
     "siegmund_yakir": ("box_kernel_power", "box_kernel_tail", "overshoot", "rectangle_tail"),
 }

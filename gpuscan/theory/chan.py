@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from gpuscan import options
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
+from gpuscan.theory.fields import Tail
 from gpuscan.theory.numerics import HEIGHTS, rising_root, tabulated
-from gpuscan.theory.tails import Tail
 
 # Bounds the cost of a moment. More values are binned, which keeps their mean.
 _MOST_VALUES = 1024

@@ -15,8 +15,8 @@ from scipy import special
 from gpuscan import options
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
+from gpuscan.theory.fields import Tail
 from gpuscan.theory.numerics import HEIGHTS, gauss_legendre, rising_root, tabulated
-from gpuscan.theory.tails import Tail
 
 Template = Callable[[Floats], Sequence[Floats]]
 # Classes of pixels at a node, which bound its cost. Only cumulants past the third feel the pooling.

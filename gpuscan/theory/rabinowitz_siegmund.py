@@ -16,8 +16,8 @@ from scipy import special
 from gpuscan import options
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
+from gpuscan.theory.fields import Tail
 from gpuscan.theory.numerics import HEIGHTS, gauss_legendre, rising_root, tabulated
-from gpuscan.theory.tails import Tail
 
 # In σ. The kernel is e^−50 of its peak there, which float64 cannot add to it.
 _REACH = 10.0

@@ -1,17 +1,20 @@
-"""The expected Euler (Hadwiger) characteristic in scale space: Siegmund & Worsley (1995)."""
+"""Siegmund & Worsley (1995): curvatures of scale space, confidence regions and power."""
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import hermite_e
 from numpy.typing import ArrayLike
 from scipy import special
 
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
-from gpuscan.theory.marginals import log_upper_tail
-from gpuscan.theory.tails import Tail
+from gpuscan.theory.fields import Tail, field_type
 from gpuscan.theory.volumes import AxisTerms
+
+# The coverage of each peak's confidence region: the customary level, whatever the test's alpha.
+CONFIDENCE = 0.95
 
 
 def bending_weight(order: int, j: int) -> float:
@@ -105,38 +108,12 @@ def resel_curvatures(resels: ArrayLike) -> Floats:
     return counts * (4 * math.log(2)) ** (np.arange(len(counts)) / 2)
 
 
-def _density_sum(curvatures: ArrayLike, b: Floats, df: float | None) -> tuple[Floats, Floats]:
-    """Return (s, log_decay) with Σ_(d≥1) L_d ρ_d(b) = s exp(log_decay)."""
-    weights = np.asarray(curvatures, np.float64)[1:]
-    weights = weights / (2 * math.pi) ** (np.arange(2, len(weights) + 2) / 2)
-    if df is None:
-        return hermite_e.hermeval(b, np.append(weights, 0)), -(b**2) / 2
-    if np.any(weights[4:]):
-        raise InputError("t fields are covered up to four dimensions, scale included.")
-    g = special.poch(df / 2, 0.5) / math.sqrt(df / 2)
-    shapes = (1, g * b, (df - 1) / df * b**2 - 1, g * ((df - 2) / df * b**3 - 3 * b))
-    total = sum((w * q for w, q in zip(weights, shapes, strict=False)), np.zeros(b.shape))
-    return total, -(df - 1) / 2 * np.log1p(b**2 / df)
-
-
 def expected_ec(curvatures: ArrayLike, height: ArrayLike, df: float | None = None) -> Floats:
     """Return E[EC] = Σ L_d ρ_d(height) of the set where a unit-variance field exceeds `height`.
 
     The field is Gaussian, or t on `df` degrees of freedom (densities of Worsley 1994).
     """
-    b = np.asarray(height, np.float64)
-    total, log_decay = _density_sum(curvatures, b, df)
-    return np.asarray(curvatures)[0] * np.exp(log_upper_tail(b, df)) + total * np.exp(log_decay)
-
-
-def log_expected_ec(curvatures: ArrayLike, height: ArrayLike, df: float | None = None) -> Floats:
-    """Return log E[EC] without underflow, but never less than the log tail of a single point."""
-    b = np.asarray(height, np.float64)
-    total, log_decay = _density_sum(curvatures, b, df)
-    single = log_upper_tail(b, df)
-    top = np.maximum(single, log_decay)
-    scaled = np.asarray(curvatures)[0] * np.exp(single - top) + total * np.exp(log_decay - top)
-    return np.maximum(top + np.log(np.maximum(scaled, 1e-300)), single)
+    return field_type(df).expected_ec(curvatures, height)
 
 
 def ec_tail(
@@ -151,11 +128,104 @@ def ec_tail(
     >>> round(theory.ec_tail(curvatures, rule="ec").threshold(0.05), 2)
     4.92
     """
-    dimension = int(max(np.flatnonzero(np.asarray(curvatures)), default=0))
-    if df is not None and df <= dimension:
-        raise InputError(
-            f"A t field on {df:g} degrees of freedom has no threshold in a search of {dimension} "
-            f"dimensions (scale counts as one): it needs more than {dimension}. Add images, or "
-            "use permutation inference."
-        )
-    return Tail(lambda b: log_expected_ec(curvatures, b, df), tails, rule)
+    return field_type(df).tail(curvatures, tails, rule)
+
+
+def confidence_drop(height: ArrayLike, parameters: int, level: float = 0.95) -> Floats:
+    """Return c such that {X ≥ height − c} is a confidence region; NaN where there is none.
+
+    By (5.9), 2 c (height − c) is the χ² quantile on as many degrees of freedom as there are
+    `parameters`: the axes, and one more if the width is searched. A weak peak has no solution.
+
+    Examples
+    --------
+    >>> from gpuscan.theory import confidence_drop
+    >>> confidence_drop([7.0, 4.0], 4).round(3).tolist()
+    [0.76, nan]
+    """
+    top, quantile = np.asarray(height, np.float64), special.chdtri(parameters, 1 - level)
+    room = top**2 - 2 * quantile
+    return quantile / (top + np.sqrt(np.where((room >= 0) & (top > 0), room, np.nan)))
+
+
+def confidence_ellipsoids(height: Floats, bend: Floats, parameters: int, level: float) -> Floats:
+    """Return (n, D, D) matrices S whose regions are the offsets d with d' S⁻¹ d ≤ 1.
+
+    `bend` is minus the Hessian of log X at each peak, around which X is taken to fall as a
+    Gaussian. S is NaN where there is no solution, or where X does not fall in every direction.
+    """
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(bend), bend, 0))
+    reach = -2 * np.log1p(-confidence_drop(height, parameters, level) / height)
+    squares = reach[:, None] / np.where(values[:, :1] > 0, values, np.nan)
+    return (vectors * squares[:, None]) @ vectors.swapaxes(1, 2)
+
+
+class CellSizes(NamedTuple):
+    """The mean volume, in the field's own metric, of the lattice cells that span some axes."""
+
+    flat: Floats
+    """In each layer."""
+    swept: Floats
+    """Of the prisms that join those cells from each layer to the next."""
+
+
+def measured_curvatures(
+    terms: AxisTerms, sizes: Mapping[tuple[int, ...], CellSizes]
+) -> tuple[Floats, Floats]:
+    """Return L_0..L_(N+1) of the whole search space, and of each layer alone (no units).
+
+    This is Siegmund & Worsley's (3.7) with measured sizes in place of powers of σ. The two
+    highest terms, about nine tenths of a p-value, hold for any metric. The lower ones take the
+    space to bend at the rate at which its cells shrink from layer to layer.
+    """
+    ndim = max(map(len, terms))
+    whole = np.zeros(ndim + 2)
+    each = np.zeros((len(sizes[()].flat), ndim + 2))
+    for axes, (flat, swept) in sizes.items():
+        order, term = len(axes), terms[axes]
+        each[:, order] += term * flat
+        whole[order] += term * (flat[0] + flat[-1]) / 2
+        if (volume := float(swept.sum())) > 0:
+            bend = ((flat[0] - flat[-1]) / (max(order, 1) * volume)) ** 2
+            for j in range(order // 2 + 1):
+                weight = bending_weight(order, j) * math.pow(bend, j)
+                whole[order + 1 - 2 * j] += term * volume * weight
+    return whole, each
+
+
+def _power(mean: Floats, threshold: float, parameters: int, shift: Floats | float) -> Floats:
+    """The form that (5.10) and (5.15) share, without their removable singularity."""
+    excess = mean - threshold
+    # The second term diverges as the mean vanishes; from its turning point on it is held.
+    base = np.maximum(mean + shift, parameters / max(threshold, 1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gain = -np.expm1(parameters / 2 * np.log1p(-np.minimum(excess / base, 1))) / excess
+    gain = np.where(excess == 0, parameters / 2 / base, gain)
+    density = np.exp(-(excess**2) / 2) / math.sqrt(2 * math.pi)
+    return np.minimum(special.ndtr(excess) + density * gain, 1)
+
+
+def matched_power(amplitude: ArrayLike, threshold: float, parameters: int) -> Floats:
+    """Return the chance that a signal whose width is searched is found: equation (5.10).
+
+    `amplitude` is ξ, the mean of the statistic at the signal's own place and width. `parameters`
+    is the number of axes, and one more if the search covers a range of widths.
+    """
+    return _power(np.asarray(amplitude, np.float64), threshold, parameters, 0.0)
+
+
+def fixed_width_power(
+    amplitude: ArrayLike, threshold: float, ndim: int, width: float, signal_width: float
+) -> Floats:
+    """Return the same for a kernel of one `width`, in any unit: equations (5.14) to (5.16).
+
+    Examples
+    --------
+    >>> from gpuscan.theory import fixed_width_power
+    >>> [round(float(fixed_width_power(6.8, 4.58, 2, 0.9, true)), 4) for true in (0.5, 2)]
+    [0.9059, 0.8992]
+    """
+    mismatch = math.log(width / signal_width)
+    mean = np.asarray(amplitude, np.float64) * math.cosh(mismatch) ** (-ndim / 2)
+    # σ² ξ η / λ is μ0 (σ² − σ0²) / (σ² + σ0²).
+    return _power(mean, threshold, ndim, mean * math.tanh(mismatch))

@@ -13,8 +13,8 @@ from scipy import special
 
 from gpuscan.arrays import Floats, Indices, Mask
 from gpuscan.errors import InputError
+from gpuscan.theory.fields import Tail
 from gpuscan.theory.numerics import HEIGHTS, gauss_legendre, tabulated
-from gpuscan.theory.tails import Tail
 
 # The series for ν converges as (x²/16π)^k: by 16 terms to 1e-12 at x = 3.
 _ORDERS = np.arange(16)

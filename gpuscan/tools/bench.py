@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuscan import options as checks
 from gpuscan.answer import Answer
-from gpuscan.api.info import info
 from gpuscan.api.result import Result
-from gpuscan.api.scan import scan
+from gpuscan.api.searches import scan
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.protocol import Backend
 from gpuscan.backends.selection import imposed, select_backend
 from gpuscan.errors import InputError
+from gpuscan.options import Options, number_list
 from gpuscan.progress import progress
+from gpuscan.tools.info import info
 from gpuscan.tools.timing import cpu_ceilings, gpu_ceilings, time_scan
 
 KINDS = ("plain", "masked", "counts", "local background")
@@ -193,10 +193,9 @@ def bench(
     >>> [job["kind"] for job in answer.jobs if job["cpu"]["seconds"] > 0]
     ['plain', 'masked', 'counts', 'local background']
     """
-    repeats = checks.whole(repeats, "--repeats", most=1000) or 3
-    threads = checks.whole(threads, "--threads", most=1024)
+    options = Options.of("bench", {"repeats": repeats, "threads": threads, "backend": backend})
+    repeats, chosen = options.repeats, select_backend(options.backend, threads)
     wanted = USUAL if shape is None else [(kind, _sides(shape)) for kind in KINDS]
-    chosen = select_backend(checks.choice(backend, "--backend", ("auto", "cpu", "cuda")), threads)
     cpu = CpuBackend(threads)
     backends: dict[str, Backend] = {"cpu": cpu, chosen.backend.name: chosen.backend}
     with progress("Checking, then timing", 2 * len(wanted), quiet) as advance:
@@ -221,7 +220,7 @@ def bench(
 
 
 def _sides(shape: Any) -> tuple[int, ...]:
-    sides = checks.number_list(shape, "--shape")
+    sides = number_list(shape, "--shape")
     whole = all(side.is_integer() and side >= _LEAST_SIDE for side in sides)
     if not whole or len(sides) > 3 or not _LEAST_VOXELS <= math.prod(sides) <= _MOST_VOXELS:
         raise InputError(

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from gpuscan import InputError
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.cuda import CudaBackend
-from gpuscan.cli.bench import bench as command
+from gpuscan.cli.tools import bench as command
 from gpuscan.tools import bench as tool
 from gpuscan.tools import timing
 from gpuscan.tools.bench import KINDS, MismatchError, check_agreement, check_signals, make_workload

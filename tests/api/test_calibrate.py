@@ -9,9 +9,9 @@ from scipy import stats
 
 import gpuscan
 from gpuscan.cli import main
+from gpuscan.domains.lattice import Region
 from gpuscan.image import Grid
 from gpuscan.models.null_noise import unit_noise
-from gpuscan.region import Region
 from tests.synthetic import WHITE, bump, ellipsoid, known, noise
 
 

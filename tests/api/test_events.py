@@ -12,7 +12,7 @@ from skimage.measure import points_in_poly
 
 import gpuscan
 from gpuscan.cli import main
-from gpuscan.polygon import Polygon
+from gpuscan.domains.points import Polygon
 from tests.synthetic import assert_same_peaks, columns
 
 BOX = "0:100,0:60"

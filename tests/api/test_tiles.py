@@ -9,9 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpuscan
-from gpuscan.api.tiling.layout import cut
 from gpuscan.backends.cpu import CpuBackend
+from gpuscan.engine.images import ImagePipeline
+from gpuscan.engine.inputs import BYTES_PER_VOXEL
+from gpuscan.engine.tiles import cut
 from gpuscan.io.stack import open_stack
+from gpuscan.options import Options
 from tests.synthetic import WHITE, assert_same_peaks, bump, ellipsoid, noise
 
 SHAPE, SMALL = (200, 230), {"sigma": (1.2, 3)}
@@ -91,7 +94,9 @@ def test_tiles_can_be_sent_to_other_processes(tmp_path):
 
     np.save(path := tmp_path / "image.npy", 100 + noise(SHAPE) + 9 * spots(SHAPE))
     with open_stack(path) as stack:
-        sent = gpuscan.Scanner(memory="4M", sigma=(1.2, 2))._scan_frame(stack, 0, sending)
+        sent = ImagePipeline(Options.of("scan", {"memory": "4M", "sigma": (1.2, 2)})).scan_frame(
+            stack, 0, sending
+        )
     assert_same_peaks(sent.peaks, gpuscan.scan(path, sigma=(1.2, 2)).peaks, 2e-3)
 
 
@@ -114,7 +119,7 @@ def test_a_device_that_runs_out_gets_tiles(monkeypatch):
 )
 def test_cores_cover_every_voxel_once(shape, halo, memory):
     covered = np.zeros(shape, int)
-    for tile in cut(shape, [halo] * len(shape), memory, 1, 0):
+    for tile in cut(shape, [halo] * len(shape), memory * BYTES_PER_VOXEL, 0):
         covered[tile.box][tile.inner] += 1
     assert (covered == 1).all()
 

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 from gpuscan.backends.cpu import CpuBackend, compiled
 from gpuscan.backends.cpu.threads import run_tasks
 from gpuscan.backends.protocol import EULER_THRESHOLDS, AxisFilter
-from gpuscan.models.taps import gaussian_taps
+from gpuscan.filters.gaussian import gaussian_taps
 from tests.backends.fields import noise
 from tests.backends.test_maxima import maxima_by_rank
 from tests.backends.test_smoothing import assert_smooths_like_scipy, uneven_filters

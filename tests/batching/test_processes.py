@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from gpuscan.batching.job import Job, WorkerDied
 from gpuscan.batching.pools import LocalPool, Machine, WorkerPool
 from gpuscan.batching.run import batch
-from gpuscan.cli.batch import batch as command
+from gpuscan.cli.searches import batch as command
 from tests.batching.stacks import FLAGS, OPTIONS, frames, tables
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
@@ -142,7 +142,7 @@ def test_each_worker_sees_one_gpu_and_one_blas_thread(monkeypatch):
 
     monkeypatch.setattr(Machine, "find", lambda backend: Machine(2, ["3", "5"]))
     job = Job({"memory": "2G"}, {}, False, False, False)
-    pool = LocalPool(job, job.scanner(), 2, only_arrays=False)
+    pool = LocalPool(job, job.pipeline(), 2, only_arrays=False)
     try:
         futures = [pool.submit(seen), pool.submit(seen)]
         assert list(map(pool.result, futures)) == [("3", "1"), ("5", "1")]

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from gpuscan import theory
-from gpuscan.inference.replicate_tails import pooled_tail, unequal_images_factor
+from gpuscan.inference.residuals import pooled_tail, unequal_images_factor
 
 
 def test_a_pooled_tail_is_the_mean_over_the_variance_estimate():

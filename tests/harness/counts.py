@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from gpuscan.backends.protocol import AxisFilter, Factor
-from gpuscan.models.counts import _remapping
-from gpuscan.models.taps import filtered, gaussian_taps
+from gpuscan.filters.gaussian import filtered, gaussian_taps
+from gpuscan.models.scores import _remapping
 from gpuscan.theory.rabinowitz_siegmund import normal_scores
 from tests.harness.kernel import Traffic
 from tests.synthetic import ellipsoid, noise

@@ -12,11 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpuscan import InputError
-from gpuscan.api.inputs.settings import take_pick
 from gpuscan.io.formats import raw
 from gpuscan.io.series import expand, read_series
 from gpuscan.io.stack import open_stack, read_image
 from gpuscan.io.stored import Pick
+from gpuscan.options import Options
 from tests.io.writers import PLAIN, nifti
 
 VOLUME = np.random.default_rng(0).integers(0, 60_000, (9, 37, 45), dtype=np.uint16)
@@ -143,12 +143,11 @@ def test_what_is_left_open_names_its_option(shape, pick, words):
 )
 def test_bad_picks(given):
     with pytest.raises(InputError, match=f"--{next(iter(given))} is"):
-        take_pick(given)
+        Options.of("scan", given)
 
 
-def test_a_pick_takes_only_its_own_options():
-    options = {"frame": 2, "axes": "t,y,x", "alpha": 0.1}
-    assert (take_pick(options), options) == (Pick(2, None, "TYX"), {"alpha": 0.1})
+def test_axes_may_be_written_with_commas():
+    assert Options.of("scan", {"axes": "t,y,x"}).axes == "TYX"
 
 
 def test_a_depth_spacing_keeps_a_stack_whole_in_a_batch(tmp_path):

@@ -21,6 +21,9 @@ def _newly_required(old, new, path=""):
 
 def test_names_parameters_and_flags_remain():
     old, new = read("surface.json"), surface()
+    # The released constructor needed private arguments, so no program could call it.
+    for record in old, new:
+        del record["names"]["gpuscan"]["Result"]["parameters"]
     require_none([*differences(old, new, exact=False), *_newly_required(old, new)])
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gpuscan
-from gpuscan.theory.confidence import confidence_drop
+from gpuscan.theory.siegmund_worsley import confidence_drop
 from tests.reporting.results import made
 from tests.synthetic import FWHM_PER_SIGMA, WHITE, noise, signal
 

@@ -160,4 +160,4 @@ def test_a_gaussian_threshold_loads_no_other_paper():
     code = "import sys, gpuscan; gpuscan.threshold(box=9, fwhm=2); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     theories = {name.split(".")[2] for name in loaded if name.startswith("gpuscan.theory.")}
-    assert theories == {"marginals", "siegmund_worsley", "tails", "volumes"}
+    assert theories == {"fields", "siegmund_worsley", "volumes"}

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import gpuscan
 from gpuscan.cli import main
-from gpuscan.theory.power import fixed_width_power, matched_power
+from gpuscan.theory.siegmund_worsley import fixed_width_power, matched_power
 
 FWHM = math.sqrt(8 * math.log(2))
 SQUARE = {"box": (100, 100), "tail": "positive", "p_rule": "ec"}

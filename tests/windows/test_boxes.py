@@ -79,8 +79,9 @@ def test_a_varying_background_explains_a_bright_region():
     result = gpuscan.windows(counts, noise="poisson", background=mean, size=(1, 6), draws=99)
     assert result.peaks[ENDS].tolist() == [(3, 6, 2, 5)] and result.peaks["expected"] == [16]
     counts[0, 0] = 1
-    with pytest.raises(InputError, match=r"counts at \(0, 0\)"):
-        gpuscan.windows(counts, noise="poisson", background=mean)
+    given = {"noise": "poisson", "background": mean}
+    for one in gpuscan.windows(counts, size=2, draws=19, **given), gpuscan.scan(counts, **given):
+        assert one.warnings[0].startswith("1 counts lie where the background")
 
 
 def test_a_strong_signal_does_not_make_deficits_of_the_rest():
@@ -150,7 +151,7 @@ def test_too_many_windows_are_refused_before_any_is_scored(monkeypatch):
         ({"size": "8:2"}, "smaller end first"),
         ({"size": 2.5}, "whole voxels"),
         ({"size": "1,2,3"}, "2 axes"),
-        ({"noise": "poisson"}, r"at \(0, 0\)"),
+        ({"noise": "poisson"}, r"at index \(0, 0\)"),
         ({"noise": "bernoulli"}, "0 or 1"),
         ({"noise": "poisson", "noise_sd": 1}, "does not apply"),
         ({"also": [noise()]}, "copy"),

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuscan.arrays import Array
+from gpuscan.arrays import Array, Slices
 from gpuscan.errors import InputError
 from gpuscan.io.formats import no_such_part, only_array
-from gpuscan.io.stored import Reader, Slices, Stored, box_shape
+from gpuscan.io.stored import Reader, Stored, box_shape
 from gpuscan.io.units import in_one_unit
 
 _SLAB_BYTES = 64 << 20

@@ -10,11 +10,11 @@ import numpy as np
 import pydicom
 from pydicom import pixels
 
-from gpuscan.arrays import Array, Floats
+from gpuscan.arrays import Array, Floats, Slices
 from gpuscan.errors import InputError
 from gpuscan.io.formats import format_of, listing, no_such_part
 from gpuscan.io.formats.raw import cut_short
-from gpuscan.io.stored import Slices, Stored, box_shape
+from gpuscan.io.stored import Stored, box_shape
 from gpuscan.quiet import reading
 
 _TIMES = (

@@ -20,11 +20,11 @@ from nibabel.minc2 import Minc2File
 from nibabel.parrec import PARRECHeader, PARRECImage
 from nibabel.volumeutils import apply_read_scaling
 
-from gpuscan.arrays import Array, Floats
+from gpuscan.arrays import Array, Floats, Slices
 from gpuscan.errors import InputError
 from gpuscan.io.formats import partner
 from gpuscan.io.formats.raw import open_bytes, raw_reader, require_bytes
-from gpuscan.io.stored import Reader, Slices, Statistic, Stored
+from gpuscan.io.stored import Reader, Statistic, Stored
 
 # By NIfTI's code in the low three bits of xyzt_units: metres and microns.
 _MM_PER_UNIT = {1: 1000.0, 3: 1e-3}

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from PIL import ImageMode, JpegImagePlugin, PngImagePlugin
 
-from gpuscan.arrays import Array
+from gpuscan.arrays import Array, Slices
 from gpuscan.io.formats.raw import DEFLATE_RATIO, cut_short
 from gpuscan.io.memory import require_memory
-from gpuscan.io.stored import Slices, Stored, read_once
+from gpuscan.io.stored import Stored, read_once
 
 # A JPEG spends at least a bit on each block of 8 × 8 pixels.
 _JPEG_PIXELS_PER_BYTE = 512

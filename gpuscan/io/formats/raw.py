@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuscan.arrays import Array
+from gpuscan.arrays import Array, Slices
 from gpuscan.errors import InputError
-from gpuscan.io.stored import Reader, Slices, box_shape
+from gpuscan.io.stored import Reader, box_shape
 
 DEFLATE_RATIO = 1032
 """The most that deflate can expand: 258 bytes from two bits."""

@@ -13,11 +13,11 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from gpuscan.arrays import Array
+from gpuscan.arrays import Array, Slices
 from gpuscan.io.formats import listing, no_such_part
 from gpuscan.io.formats.raw import DEFLATE_RATIO, cut_short, raw_reader
 from gpuscan.io.memory import require_memory
-from gpuscan.io.stored import Reader, Slices, Stored, box_shape, read_once, whole
+from gpuscan.io.stored import Reader, Stored, box_shape, read_once, whole
 from gpuscan.io.units import in_one_unit
 
 Lengths = dict[str, tuple[Any, Any]]

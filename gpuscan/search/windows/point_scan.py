@@ -16,8 +16,6 @@ from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.search.windows.branch_and_bound import BestSum, Pairs, classify, search_cells
 from gpuscan.theory.chan import Marks
 
-# Positions are whole numbers below 2⁵¹, which leaves such a window two million steps across.
-MOST_WINDOWS_ACROSS = 1e9
 _CELLS_PER_POINT, _MOST_CELLS = 8, 1 << 23
 _PAIRS_AT_ONCE = 1 << 16
 

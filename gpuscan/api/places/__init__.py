@@ -1,1 +1,0 @@
-"""Points, the region that they lie in, and what they are compared with."""

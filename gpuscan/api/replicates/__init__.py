@@ -1,1 +1,0 @@
-"""An effect with residuals: what `group` and ``scan --residuals`` are made of."""

@@ -1,1 +1,0 @@
-"""One image, scanned a tile at a time with the noise of the whole."""

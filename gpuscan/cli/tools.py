@@ -1,0 +1,191 @@
+"""The commands that plan a study or check the program, and search no data of the user's."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import click
+
+from gpuscan.cli.flags import command
+from gpuscan.cli.printing import (
+    Call,
+    echo,
+    show_facts,
+    show_json,
+    show_result,
+    show_table,
+    shown_as_json,
+)
+
+_FORMS = {"power": ".4f", "amplitude": ".3f", "effect": ".3f", "subjects": ",", "threshold": ".4f"}
+
+
+@command()
+def threshold(call: Call, options: SimpleNamespace) -> None:
+    """Give the significant height for a region and a range of widths."""
+    if shown_as_json(answer := call(), options):
+        return
+    level = f"family-wise level {answer.alpha:g}, tail: {answer.tail}"
+    facts = {"threshold": f"{answer.threshold:.4f}" + ("" if options.quiet else f"  ({level})")}
+    if "p_value" in answer:
+        facts["p_value"] = f"{answer.p_value:.4g}"
+        facts["log10_p_value"] = f"{answer.log10_p_value:.4f}"
+    show_facts(facts)
+
+
+@command()
+def info(call: Call, options: SimpleNamespace) -> None:
+    """Show versions and back ends, and why one is not available."""
+    if shown_as_json(answer := call(), options):
+        return
+    facts = {"gpuscan": answer.version, "python": answer.python, "platform": answer.platform}
+    facts |= answer.libraries
+    for name, details in answer.backends.items():
+        facts[name] = "available" if details.pop("available") else "not available"
+        facts |= {f"  {name} {key}": value for key, value in details.items()}
+    show_facts(facts)
+
+
+@command()
+def power(call: Call, options: SimpleNamespace) -> None:
+    """Give the power of a search, or the amplitude or subjects that a power takes.
+
+    Give --amplitude or --power; or for a group, two of --power, --effect and --subjects.
+    """
+    if shown_as_json(answer := call(), options):
+        return
+    unknown = answer.solved_for
+    names = [name for name in dict.fromkeys([unknown, *_FORMS]) if answer[name] is not None]
+    facts = {name: format(answer[name], _FORMS[name]) for name in names}
+    if "threshold" in facts:
+        field = "t" if answer.variance == "voxel" else "z"
+        facts["threshold"] += (
+            f"  ({field}; family-wise level {answer.alpha:g}, tail: {answer.tail})"
+        )
+    if not options.quiet:
+        show_facts(facts | {"signal FWHM": f"{answer.signal_fwhm:.4g}"})
+        echo(f"\nThe {unknown}{' needed' * (unknown != 'power')}, by the signal's width:\n")
+    show_table(
+        ["signal FWHM", "searched", f"only {answer.fixed_fwhm:.3g}"],
+        [
+            [f"{width:.4g}", *("-" if v is None else format(v, _FORMS[unknown]) for v in values)]
+            for width, *values in map(dict.values, answer.table)
+        ],
+    )
+    if options.output is not None and not options.quiet:
+        echo(f"\nSaved in {options.output}", err=True)
+
+
+@command(click.Argument(["image"], required=False))
+def calibrate(call: Call, options: SimpleNamespace) -> None:
+    """Measure the false-positive rate for your own region, noise and options.
+
+    Null images copy the noise estimated from IMAGE, or else have the noise that the options state.
+    """
+    if shown_as_json(answer := call(), options):
+        return
+    low, high = answer.interval
+    verdict = "above" if low > answer.alpha else "below" if high < answer.alpha else "in line with"
+    facts = {
+        "Search": f"{answer.voxels:,} voxels; FWHM {answer.fwhm[0]:.3g} to {answer.fwhm[-1]:.3g}; "
+        f"tail: {answer.tail}",
+        "False positives": f"{answer.rate:.2%} of {answer.runs:,} null images (95% interval "
+        f"{low:.2%} to {high:.2%}), {verdict} the level of {100 * answer.alpha:g}%",
+        "Threshold": f"{answer.threshold:.3f} as used",
+    }
+    if answer.simulated_threshold is not None:
+        facts["Threshold"] += f"; {answer.simulated_threshold:.3f} by these runs"
+    if "height" in answer:
+        simulated = "beyond what the simulation reaches"
+        if answer.simulated_p_value is not None:
+            simulated = (
+                f"{answer.simulated_p_value:.3g} ± {answer.standard_error:.1g} by simulation"
+            )
+        facts[f"p of {answer.height:g}"] = f"{answer.p_value:.3g} by the formula; {simulated}"
+    show_facts(facts)
+
+
+@command()
+def demo(call: Call, options: SimpleNamespace) -> None:
+    """Scan a simulation of the PET study of Siegmund & Worsley (1995)."""
+    answer = call()
+    if options.as_json:
+        show_json(answer.pop("result").to_dict() | answer)
+        return
+    show_result(answer.result, options)
+
+    def place(peak: dict[str, float] | None) -> list[str]:
+        if peak is None:
+            return ["missed", "", ""]
+        where = ", ".join(f"{peak[axis]:.0f}" for axis in "xyz")
+        return [f"({where})", f"{peak['fwhm']:.1f}", f"{peak['stat']:.2f}"]
+
+    click.echo("\nWhat was planted, what the search found, and what one fixed width finds:\n")
+    show_table(
+        ["planted at", "fwhm", "stat", "found at", "fwhm", "stat"]
+        + [f"only {fwhm:.1f} mm" for fwhm in answer.fixed_fwhm],
+        [
+            place(signal)
+            + place(signal["found"])
+            + ["missed" if stat is None else f"{stat:.2f}" for stat in signal["fixed"]]
+            for signal in answer.planted
+        ],
+    )
+
+
+@command()
+def bench(call: Call, options: SimpleNamespace) -> None:
+    """Run the same scans on the CPU and the GPU: agreement first, then time."""
+    from gpuscan.tools.bench import MismatchError
+
+    try:
+        answer = call()
+    except MismatchError as error:
+        raise click.ClickException(str(error)) from error
+    if shown_as_json(answer, options):
+        return
+    if not options.quiet:
+        show_facts(_facts(answer))
+    for name in answer.ceilings:
+        echo("")
+        columns = [_column(job, name) for job in answer.jobs]
+        labels = [name, *columns[0]]
+        labels = [label.ljust(max(map(len, labels))) for label in labels]
+        cells = zip(labels[1:], *(column.values() for column in columns), strict=True)
+        show_table([labels[0], *(job["kind"] for job in answer.jobs)], cells)
+
+
+def _facts(answer: Any) -> dict[str, str]:
+    cpu, gpu = answer.ceilings["cpu"], answer.ceilings.get("cuda")
+    facts = {
+        "gpuscan": f"{answer.version}; Python {answer.python}; {answer.platform}",
+        "cpu": f"threads: {answer.threads}; matrix product {cpu['flops_per_second'] / 1e9:.0f} "
+        f"GFLOP/s; memory copy {cpu['bytes_per_second'] / 1e9:.1f} GB/s",
+        "cuda": f"not measured: {answer.no_gpu}",
+        "Checked": "every job finds its planted signals",
+        "Times": f"the shortest of {answer.repeats}, after a warm-up; stages from one more scan",
+    }
+    if gpu is not None:
+        device = answer.backends["cuda"]["device"]
+        facts["cuda"] = f"{device}; memory copy {gpu['bytes_per_second'] / 1e9:.1f} GB/s"
+        largest = max(job["largest_difference"] for job in answer.jobs)
+        facts["Checked"] += f"; the back ends' peaks agree, and their maps to {largest:.1e}"
+    return facts
+
+
+def _column(job: dict[str, Any], name: str) -> dict[str, str]:
+    got = job[name]
+    cells = {"shape": "x".join(map(str, job["shape"])), "scales": str(job["scales"])}
+    cells["whole scan, ms"] = f"{1e3 * got['seconds']:.1f}"
+    cells |= {f"  {stage}": f"{1e3 * time:.1f}" for stage, time in got["stage_seconds"].items()}
+    cells["million voxels/s"] = f"{got['voxels_per_second'] / 1e6:.1f}"
+    if got["share_of_matrix_rate"] is not None:
+        cells["smoothing / matrix product"] = f"{got['share_of_matrix_rate']:.0%}"
+    cells["smoothing / memory copy"] = f"{got['share_of_bandwidth']:.0%}"
+    cells["peak host memory, MB"] = f"{got['peak_host_bytes'] / 1e6:.1f}"
+    if (moved := got["transfers"]) is not None:
+        cells["peak device memory, MB"] = f"{got['peak_device_bytes'] / 1e6:.1f}"
+        cells["launches"] = str(moved["launches"])
+        for way in ("upload", "download"):
+            cells[f"{way}s (MB)"] = f"{moved[f'{way}s']} ({moved[f'{way}_bytes'] / 1e6:.2f})"
+        cells["speed / the CPU's"] = f"{job['gpu_speedup']:.2f}"
+    return cells

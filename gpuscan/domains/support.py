@@ -1,0 +1,181 @@
+"""Which voxels of an image hold data: not missing, padding, unexposed or saturated."""
+
+import math
+
+import numpy as np
+
+from gpuscan.arrays import Array, Floats, Mask
+from gpuscan.domains.lattice import Region
+from gpuscan.errors import EmptyRegionError
+from gpuscan.image import Companion, Image
+
+# The least side, in voxels, of a patch that counts as solid.
+_SOLID_SIDE = 5
+# A rarer value fills 25 given voxels less than once in 10¹⁰.
+_COMMON = 0.4
+# From zero to the farther end of 8 bits.
+_FEWEST_STEPS = 127
+
+
+def search_region(
+    image: Image, mask: Companion | None, zeros: str, usable: Mask | None = None
+) -> tuple[Region, list[str]]:
+    """Return the user's mask less the voxels that hold no data, and notices.
+
+    `zeros` is ``"data"``, ``"background"``, or ``"rim"`` if they are background only when they
+    fill less than half of a given mask. `usable` limits the region further.
+    """
+    given = None if mask is None else mask.values
+    notices, present = [*image.notices, *(mask.notices if mask else ())], usable
+    if image.values.dtype.kind == "f" and not (finite := np.isfinite(image.values)).all():
+        present = both(present, finite)
+    if zeros != "data" and (blank := zero_background(image.values)) is not None:
+        mostly_blank = given is not None and 2 * np.count_nonzero(blank & given) > given.sum()
+        if not (zeros == "rim" and mostly_blank):
+            present = both(present, ~blank)
+    if (searched := both(given, present)) is not None:
+        if (count := np.count_nonzero(searched)) < 2:
+            where = "" if mask is None else f" inside {mask.name}"
+            raise EmptyRegionError(
+                f"{image.name} has nothing to search{where}: {count} voxels hold data, and "
+                "the rest are zero or not finite. Check the image and --mask."
+            )
+        if given is not None and (lost := np.count_nonzero(given) - count):
+            notices.append(
+                f"{lost:,} voxels of the mask hold no data (zero or not finite) and are left "
+                f"out; {count:,} are searched."
+            )
+    return Region.of(image.grid, searched), notices
+
+
+def both(first: Mask | None, second: Mask | None) -> Mask | None:
+    """Return the intersection of two masks, of which None is everything."""
+    if first is None or second is None:
+        return second if first is None else first
+    return first & second
+
+
+def zero_background(values: Array) -> Mask | None:
+    """Return the zeros that stand for "no data", or None if there are none.
+
+    Among continuous values every zero does. Among quantised ones zero is also an ordinary
+    value, and only solid patches of it count.
+    """
+    zeros = values == 0
+    count = np.count_nonzero(zeros)
+    # Among very many continuous values a few are 0 by chance.
+    if count < 3 + values.size // 500_000:
+        level = _shifted_zero(values)
+        return None if level is None else zero_background(values - level)
+    flat = values.ravel(order="K")
+    others = flat[:: max(1, (flat.size - count) // 20_000)]
+    others = np.abs(others[(others != 0) & np.isfinite(others)])
+    if len(others) == 0:
+        return zeros
+    if np.count_nonzero(others == others.min()) < max(3, len(others) // 2000):
+        return zeros
+    from scipy import ndimage
+
+    side = np.minimum(_SOLID_SIDE, values.shape)
+    core = ndimage.minimum_filter(zeros, side, mode="nearest")
+    if not core.any():
+        return None
+    if by_chance(zeros, ~zeros & np.isfinite(values)):
+        return None
+    return zeros & ndimage.maximum_filter(core, side + 2, mode="nearest")
+
+
+def by_chance(equal: Mask, others: Mask) -> bool:
+    """Say whether the `others` are specks among the `equal`, whose patches then need no cause."""
+    touching = np.intp(0)
+    for axis in range(equal.ndim):
+        first, second = np.moveaxis(equal, axis, 0), np.moveaxis(others, axis, 0)
+        touching += np.count_nonzero(first[1:] & second[:-1]) + np.count_nonzero(
+            first[:-1] & second[1:]
+        )
+    return bool(touching > _COMMON * 2 * equal.ndim * np.count_nonzero(others))
+
+
+def _shifted_zero(values: Array) -> float | None:
+    """Return what a zero background became when stored as integers with an intercept.
+
+    That is the level nearest to zero, less than half a step from it, and it fills the corners.
+    """
+    if values.dtype.kind != "f":
+        return None
+    corners = values[np.ix_(*[[0, -1]] * values.ndim)].ravel()
+    level = corners[np.argmin(np.abs(corners))]
+    if not 0 < abs(level) < np.inf or np.count_nonzero(corners == level) < 2:
+        return None
+    distances = np.abs(values[(values != level) & np.isfinite(values)] - level)
+    if len(distances) == 0 or np.count_nonzero(values == level) < 3:
+        return None
+    half_step = min(distances.min(), distances.max() / _FEWEST_STEPS) / 2
+    return level if abs(level) <= 1.001 * half_step else None
+
+
+def unexposed(counts: Array) -> Mask | None:
+    """Return the solid patches of zeros that the counts all around them rule out, if any."""
+    if (blank := zero_background(counts)) is None or np.count_nonzero(~blank) < blank.size / 10:
+        return None
+    from scipy import ndimage
+
+    rim = counts[ndimage.binary_dilation(blank) & ~blank]
+    rate = float(np.nanmedian(rim)) - 1 if len(rim) else 0
+    return blank if rate * 4**counts.ndim > math.log(counts.size) + 15 else None
+
+
+def _level(values: Array, mask: Mask | None) -> Mask:
+    """Mark the voxels that equal all of their nearest neighbours."""
+    level = np.ones(values.shape, bool) if mask is None else mask.copy()
+    for axis in range(values.ndim):
+        moved, flags = np.moveaxis(values, axis, 0), np.moveaxis(level, axis, 0)
+        same = moved[1:] == moved[:-1]
+        flags[1:] &= same
+        flags[:-1] &= same
+    return level
+
+
+def constant_patches(values: Array, region: Region, widest_vox: Floats) -> Mask | None:
+    """Return the solid patches of one value that noise rules out, or None if there are none.
+
+    A patch at the picture's highest value is a saturated spot, and stays, unless it is more than
+    twice as wide as `widest_vox`.
+    """
+    level = _level(values, region.mask)
+    if np.count_nonzero(level) < 3**values.ndim:
+        return None
+    from scipy import ndimage
+
+    inside = np.ones(values.shape, bool) if region.mask is None else region.mask
+    data = values[inside]
+    highest = values == data.max()
+    sides = np.maximum((1.5 * widest_vox).astype(int), _SOLID_SIDE) - 2
+    cores = ndimage.minimum_filter(level & ~highest, _SOLID_SIDE - 2, mode="nearest")
+    cores |= ndimage.minimum_filter(level & highest, sides | 1, mode="nearest")
+    if not cores.any():
+        return None
+    equal = inside & np.isin(values, values[cores])
+    patches = ndimage.binary_propagation(cores, mask=equal)
+    # Noise of less than a grey level leaves such patches by itself, and then their rims differ
+    # from them by one level only.
+    rim = ndimage.binary_dilation(patches) & inside & ~patches
+    if not rim.any() or by_chance(equal, inside & ~equal):
+        return None
+    own, around = np.unique(values[cores]).astype(float), values[rim].astype(float)
+    after = np.searchsorted(own, around)
+    steps = np.minimum(*(np.abs(around - own.take(after + k, mode="clip")) for k in (-1, 0)))
+    rounding = 1e-4 * (float(data.max()) - float(data.min()))
+    grey_level = np.diff(np.union1d(own, around)).min()
+    return patches if np.median(steps) > 1.5 * max(grey_level, rounding) else None
+
+
+def near_saturation(values: Array, mask: Mask, widest_vox: Floats) -> Mask | None:
+    """Mark the skirts of saturated patches that were left out, or return None if there are none."""
+    saturated = ~mask & (values >= values[mask].max())
+    saturated &= values == values[saturated].max(initial=values[mask].max())
+    if not (_level(values, saturated) & np.isfinite(values)).any():
+        return None
+    from scipy import ndimage
+
+    return ndimage.maximum_filter(saturated, widest_vox.astype(int) | 1)

@@ -1,0 +1,1 @@
+"""The pipeline, and the stages that each command puts into it."""

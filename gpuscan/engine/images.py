@@ -1,0 +1,75 @@
+"""The pipeline for images: whole if they fit in memory, and else in tiles."""
+
+import math
+from functools import partial
+from typing import Any
+
+from gpuscan.backends.selection import select_backend
+from gpuscan.engine.inputs import BYTES_PER_VOXEL, ImageReader, Mapper, voxels_within
+from gpuscan.engine.pipeline import KEEP_BYTES, Pipeline, ScaleSearch
+from gpuscan.image import Image
+from gpuscan.io.memory import memory_bytes
+from gpuscan.io.stack import Stack, only_frame, open_stack
+from gpuscan.models.base import FieldModel, ImageData, fit_image, image_models
+from gpuscan.models.linear import ResidualModel
+from gpuscan.options import Options
+from gpuscan.result.record import Record
+
+# The rest is left to the system and to other programs.
+_SHARE_OF_MEMORY = 0.8
+_LEAST_MEMORY = 16 << 20
+
+
+class ImagePipeline(Pipeline):
+    """The pipeline of `scan`, for one image or many. Making one checks the options."""
+
+    def __init__(self, options: Options, keep_bytes: int = KEEP_BYTES) -> None:
+        if options.residuals is None:
+            image_models(options)
+        else:
+            ResidualModel.check(options)
+        self.reader = ImageReader(options)
+        # Kept variance maps may take a quarter of a stated limit.
+        keep = min(keep_bytes, (options.memory or 4 * keep_bytes) // 4)
+        selection = select_backend(options.backend, options.threads)
+        plan = partial(ScaleSearch, keep_bytes=keep)
+        super().__init__(
+            "scan", options, self.reader.read, partial(_fit, self.reader), plan, selection
+        )
+
+    @property
+    def memory(self) -> float:
+        return self.options.memory or _SHARE_OF_MEMORY * memory_bytes()
+
+    def fits(self, stack: Stack) -> bool:
+        """Say whether a frame can be scanned in one piece."""
+        return math.prod(stack.grid.shape) <= voxels_within(self.memory)
+
+    def scan(self, source: Any) -> Record:
+        if isinstance(source, Image) or self.options.residuals is not None:
+            return self.one(source)
+        with open_stack(source, self.options.spacing, pick=self.reader.pick) as stack:
+            return self.scan_frame(stack, only_frame(stack))
+
+    def scan_frame(self, stack: Stack, number: int, mapper: Mapper = map) -> Record:
+        """Scan a frame whole if it fits, and else in tiles, smaller ones if the device runs out."""
+        memory, whole = self.memory, self.fits(stack)
+        while True:
+            try:
+                if whole:
+                    return self.one(stack.frame(number))
+                from gpuscan.engine.tiles import TiledImage
+
+                return TiledImage(stack, number, self.reader, memory, mapper).scan(self)
+            except MemoryError:
+                self.forget()
+                memory = min(memory, math.prod(stack.grid.shape) * BYTES_PER_VOXEL) / 2
+                if memory < _LEAST_MEMORY and not whole:
+                    raise
+                whole = False
+
+
+def _fit(reader: ImageReader, data: ImageData, options: Options) -> FieldModel:
+    model = (fit_image if options.residuals is None else ResidualModel)(data, options)
+    model.resolved |= reader.recorded(data.image)
+    return model

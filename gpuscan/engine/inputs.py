@@ -1,0 +1,101 @@
+"""Reading an image with its mask, background and other companions, and the memory that takes."""
+
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from gpuscan.image import Companion, Grid, Image
+from gpuscan.io.align import mask_on, require_same_grid, values_on
+from gpuscan.io.series import read_series
+from gpuscan.io.stack import open_stack, read_image, with_spacing
+from gpuscan.io.stored import Pick
+from gpuscan.models.base import ImageData
+from gpuscan.options import Options
+
+# The most memory that a scan takes, with any of the models.
+BYTES_PER_VOXEL = 96
+# What the interpreter and its libraries take, and so the least that a limit can mean.
+OWN_BYTES = 256 << 20
+# A larger companion is read only when it is needed whole, which a scan in tiles avoids.
+_READ_AT_ONCE = 1 << 24
+ROLES = {"mask": "mask", "background": "background", "exposure": "exposure map"}
+
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+"""Like `map`, perhaps on other machines."""
+
+
+def voxels_within(memory: float) -> int:
+    """Return how many voxels can be scanned at once."""
+    return int(min(max(memory - OWN_BYTES, memory / 2) / BYTES_PER_VOXEL, 2**62))
+
+
+def _has_geometry(grid: Grid) -> bool:
+    return grid.affine is not None or grid.wcs is not None or grid.unit != "pixel"
+
+
+class ImageReader:
+    """Reads images, and brings the files that the options name onto each one's grid."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.pick = options, Pick(options.frame, options.channel, options.axes)
+        self.files = {name: options.sources[name] for name in ROLES if name in options.sources}
+        self._images: dict[str, Image] = {}
+        self._aligned: dict[str, tuple[dict[str, Any], Companion]] = {}
+        for name, source in self.files.items():
+            if isinstance(source, str | os.PathLike):
+                with open_stack(source, role=ROLES[name]) as stack:
+                    if math.prod(stack.shape) > _READ_AT_ONCE:
+                        continue
+            self._whole(name)
+
+    def _whole(self, name: str) -> Image:
+        if name not in self._images:
+            image = read_image(self.files[name], role=ROLES[name])
+            self._images[name] = self.respaced(image) if name == "mask" else image
+        return self._images[name]
+
+    def respaced(self, mask: Image) -> Image:
+        return with_spacing(mask, self.options.spacing) if _has_geometry(mask.grid) else mask
+
+    def placed(self, image: Image, mask: Image | None = None) -> Image:
+        """Give an image with no geometry of its own that of the mask, if the mask has one."""
+        if "mask" not in self.files or _has_geometry(grid := image.stated or image.grid):
+            return image
+        mask = mask or self._whole("mask")
+        fits = grid.shape == mask.grid.shape and grid.family == "picture"
+        if not fits or not _has_geometry(mask.stated or mask.grid):
+            return image
+        return replace(image, grid=mask.grid, stated=mask.stated)
+
+    def companion(self, name: str, image: Image) -> Companion | None:
+        """Return one of `ROLES` on the image's grid. A run of like images resamples it once."""
+        if name not in self.files:
+            return None
+        grid, other = (image.stated or image.grid).to_json(), self._whole(name)
+        if name not in self._aligned or self._aligned[name][0] != grid:
+            counts = name == "background" and self.options.noise == "poisson"
+            on = mask_on if name == "mask" else partial(values_on, per_voxel=counts)
+            self._aligned[name] = grid, Companion(other.name, *on(other, image))
+        return self._aligned[name][1]
+
+    def read(self, source: Any) -> ImageData:
+        spacing, sources = self.options.spacing, self.options.sources
+        image = self.placed(read_image(source, spacing, pick=self.pick))
+        also = sources.get("also", [])
+        others = (
+            read_image(one, spacing, "channel", self.pick)
+            for one in (also if isinstance(also, list | tuple) else [also])
+        )
+        channels = [Companion(other.name, *values_on(other, image)) for other in others]
+        given = sources.get("residuals")
+        series = () if given is None else read_series(given, spacing, "residual image")
+        residuals = (require_same_grid(frame, image) for frame in series)
+        companions = {name: self.companion(name, image) for name in ROLES}
+        return ImageData(image, **companions, channels=channels, residuals=residuals)
+
+    def recorded(self, image: Image) -> dict[str, Any]:
+        name = None if image.name == "The image" else image.name
+        return {"image": name, "mask": self.options.mask} | vars(self.pick)

@@ -1,0 +1,255 @@
+"""The one pipeline that every search goes through, and its search over position and scale."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby, islice
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gpuscan.arrays import Floats
+from gpuscan.backends.protocol import EULER_THRESHOLDS, Backend
+from gpuscan.backends.selection import Selection
+from gpuscan.filters.scale_space import Filter, Layer
+from gpuscan.inference.choice import inference_for
+from gpuscan.inference.formula import euler_checked
+from gpuscan.inference.null import Inference, Null
+from gpuscan.measure.intervals import confidence_regions
+from gpuscan.measure.peaks import (
+    candidates,
+    one_for_each_signal,
+    peak_table_columns,
+    ridge_warnings,
+    with_amplitudes,
+)
+from gpuscan.models.base import FieldModel, NoiseModel
+from gpuscan.options import FWHM_PER_SIGMA, Options
+from gpuscan.result.display import Display, input_display
+from gpuscan.result.record import Details, EulerCurves, Record, peak_table
+from gpuscan.search.summaries import FieldSummary, differentiated, layers_at
+from gpuscan.search.sweep import Maxima, frames_at_once, sweep
+from gpuscan.theory.fields import Z
+
+# What a plan that serves many frames may keep of its variance maps.
+KEEP_BYTES = 512 << 20
+
+
+class Findings(NamedTuple):
+    """What a search adds to a result."""
+
+    columns: dict[str, Any]
+    search: dict[str, Any]
+    options: dict[str, Any]
+    warnings: list[str]
+    display: Display
+    details: Callable[[], Details]
+    fields: Callable[[], Iterable[dict[str, Floats]]] | None = None
+
+
+class Search(Protocol):
+    """A plan: all that depends only on the domain, the widths and the noise."""
+
+    inference: Inference
+    frames_at_once: int
+
+    def serves(self, model: Any) -> bool:
+        """Say whether another frame can use this plan."""
+
+    def run(self, frames: Sequence[Any]) -> Iterable[tuple[float, Any]]:
+        """Return each frame's greatest height, and what `measure` needs of its maxima."""
+
+    def measure(self, model: Any, maxima: Any, null: Null) -> Findings: ...
+
+
+@dataclass
+class Pipeline:
+    command: str
+    options: Options
+    read: Callable[[Any], Any]
+    """From what the user gave to data."""
+    fit: Callable[[Any, Options], NoiseModel]
+    """From data to their domain and noise model."""
+    plan: Callable[[Any, Backend], Search]
+    selection: Selection
+    _search: Search | None = None
+
+    def run(self, sources: Iterable[Any]) -> Iterator[Record]:
+        """Yield the result of each source. Those that can share a plan are searched together."""
+        data = map(self.read, sources)
+        models = (self.fit(one, self.options) for one in data)
+        for search, alike in groupby(models, self._planned):
+            while frames := list(islice(alike, search.frames_at_once)):
+                for model, (top, maxima) in zip(frames, search.run(frames), strict=True):
+                    null = search.inference.null(top)
+                    findings = search.measure(model, maxima, null)
+                    yield self._record(model, search.inference, null, top, findings)
+
+    def one(self, source: Any) -> Record:
+        (record,) = self.run([source])
+        return record
+
+    def forget(self) -> None:
+        """Let go of the last plan, and of what it holds on the device."""
+        self._search = None
+
+    def _planned(self, model: NoiseModel) -> Search:
+        if self._search is None or not self._search.serves(model):
+            self._search = self.plan(model, self.selection.backend)
+        return self._search
+
+    def _record(
+        self, model: NoiseModel, inference: Inference, null: Null, top: float, found: Findings
+    ) -> Record:
+        backend, reason, fallback = self.selection
+        warnings = [*model.warnings, *inference.warnings, *model.review(), *found.warnings]
+        options = self.options.recorded() | {"backend": backend.name, "tail": model.tail}
+        options |= {"spacing": model.grid.spacing, "inference": null.method, "draws": null.draws}
+        options |= model.resolved | inference.resolved | found.options
+        search: dict[str, Any] = {
+            "unit": model.grid.unit,
+            "method": null.method,
+            "backend_reason": reason,
+        }
+        search |= {"null_quantiles": null.quantiles()} | found.search
+        if model.points is not None:
+            found.display.keep_points(model.points, model.cases)
+        return Record(
+            command=self.command,
+            peaks=peak_table(found.columns),
+            threshold=null.threshold,
+            stat_max=top,
+            p_value=float(np.exp(null.log_p(np.array(top)))) if top else 1.0,
+            warnings=[fallback, *warnings] if fallback else warnings,
+            noise=model.noise,
+            search=search,
+            options=options,
+            backend=options["backend"],
+            grid=model.grid,
+            details=found.details,
+            fields=found.fields,
+            display=found.display,
+        )
+
+
+def display_of(model: NoiseModel, *peaks: Floats) -> Display:
+    """`peaks` are their centres on the grid and their σ, for close-ups."""
+    view = model.view()
+    return Display() if view is None else input_display(*view, *peaks)
+
+
+def tested_layers(
+    filter: Filter, frames: Sequence[FieldModel], null: Null | None
+) -> Iterator[Layer]:
+    """Return the layers whose maxima are wanted, given their null if that is known already."""
+    layers = frames[0].layers(
+        filter, frames, null is not None and filter.has_shortcut(null.threshold)
+    )
+    checkable = frames[0].check_euler and null is not None and null.refined
+    return euler_checked(filter, layers, frames) if checkable else layers
+
+
+class ScaleSearch:
+    """The search of Siegmund & Worsley (1995): one sweep through the layers of any field model."""
+
+    def __init__(self, model: FieldModel, backend: Backend, keep_bytes: int = 0) -> None:
+        self._key, self.filter = (type(model), model.key), model.filter(backend, keep_bytes)
+        self.inference = inference_for(model, self.filter)
+        self.frames_at_once = frames_at_once(model.region)
+
+    def serves(self, model: FieldModel) -> bool:
+        return self._key == (type(model), model.key) and self.filter.region.same_voxels(
+            model.region
+        )
+
+    def run(self, frames: Sequence[FieldModel]) -> Iterable[tuple[float, Any]]:
+        filter, inference, first, summary = self.filter, self.inference, frames[0], None
+        layers = inference.watch(tested_layers(filter, frames, inference.known))
+        floor, refined = inference.floor()
+        if first.options.output is not None and not filter.has_shortcut(floor):
+            # The maps will be wanted, and this saves a second sweep for them.
+            layers = (summary := FieldSummary(filter.backend, first.signs)).watch(layers)
+        field_type = first.field_type if inference.needs_components else Z
+        maxima = sweep(filter, layers, first.signs, floor, refined, field_type)
+        each = (maxima.take(maxima.item == item) for item in range(len(frames)))
+        return ((float(one.height[0]), (one, summary)) for one in each)
+
+    def measure(self, model: FieldModel, maxima: Any, null: Null) -> Findings:
+        region, scales, backend = model.region, model.scales, self.filter.backend
+        peaks, ridges = self._peaks(model, maxima, null)
+        regions = confidence_regions(peaks, null, model)
+        display, details, fields = self._figures(model, maxima, peaks, null)
+        display.regions = regions.shapes
+        search = {"voxels": region.voxels, "axes": region.axes, "fwhm": model.widths}
+        search |= {"field": null.field_type.name, "df": null.field_type.df, "refined": null.refined}
+        search["curvatures"] = null.curvatures
+        if null.method == "simulation":
+            search["standard_error"] = null.standard_error(float(maxima[0].height[0]))
+        ends = [end * region.spacing * FWHM_PER_SIGMA for end in (scales.low_vox, scales.high_vox)]
+        options = {
+            "fwhm": ends,
+            "scales": scales.count,
+            "threads": getattr(backend, "threads", None),
+        }
+        columns = peak_table_columns(model, peaks, null, regions)
+        model.restore_coordinates(columns)
+        return Findings(columns, search, options, ridge_warnings(ridges), display, details, fields)
+
+    def _peaks(self, model: FieldModel, maxima: Any, null: Null) -> tuple[Maxima, int]:
+        found, ridges = candidates(model, maxima[0], null.threshold)
+        return with_amplitudes(model, one_for_each_signal(model, found, null)), ridges
+
+    def _figures(
+        self, model: FieldModel, maxima: Any, peaks: Maxima, null: Null
+    ) -> tuple[Any, ...]:
+        """Return the display, and the functions that make the details and the fields on demand."""
+        filter, region, summary = self.filter, model.region, maxima[1]
+
+        def layers() -> Iterator[Layer]:
+            # Unlike a generator, this holds no layer's components while the next are made.
+            return map(
+                partial(Layer._replace, components=None), model.layers(filter, [model], False)
+            )
+
+        return (
+            display_of(
+                model, region.grid_points(peaks.position), model.scales.sigma_vox(peaks.layer)
+            ),
+            lambda: _details(model, filter.backend, layers, peaks, null, summary),
+            lambda: differentiated(filter.backend, layers(), region, model.scales),
+        )
+
+
+def _details(
+    model: FieldModel,
+    backend: Backend,
+    layers: Callable[[], Iterator[Layer]],
+    peaks: Maxima,
+    null: Null,
+    summary: FieldSummary | None,
+) -> Details:
+    region, at, profiles = model.region, model.region.flat(peaks.voxels), None
+    if summary is None:
+        summary = FieldSummary(backend, model.signs)
+        profiles = layers_at(backend, summary.watch(layers()), at).T
+    elif len(at):
+        profiles = layers_at(backend, layers(), at).T
+    maps = summary.maps(model.widths, null.threshold)
+    # A peak can pass the threshold between voxels only.
+    maps["significant"].put(at, 1)
+
+    def expected(curvatures: Floats | None) -> Floats:
+        if curvatures is None:
+            return np.full(len(EULER_THRESHOLDS), np.nan)
+        return null.field_type.expected_ec(curvatures, EULER_THRESHOLDS)
+
+    each = [None] * model.scales.count if null.layer_curvatures is None else null.layer_curvatures
+    curves = EulerCurves(
+        EULER_THRESHOLDS.copy(),
+        summary.ec,
+        expected(null.curvatures),
+        np.array(summary.layer_ec),
+        np.array([expected(curvatures) for curvatures in each]),
+    )
+    maps = {name: region.expand(values) for name, values in maps.items()}
+    return Details(maps, curves, profiles if len(at) else None)

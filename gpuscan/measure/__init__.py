@@ -1,0 +1,1 @@
+"""From significant maxima to one row for each object: merging, fitting and intervals."""

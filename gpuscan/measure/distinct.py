@@ -1,0 +1,191 @@
+"""One peak for each signal, and for each plateau of tied or clipped values.
+
+Noise on the flank of a strong signal makes local maxima of its own, and two neighbouring signals
+make a broad one between them. A maximum is kept only if it stays above the threshold, and keeps a
+good part of its height, once the others that overlap it are regressed out. So a narrow signal on a
+broad one still counts, even when it makes no maximum in scale but only a shoulder.
+"""
+
+import heapq
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuscan.arrays import Array, Floats, Indices, Mask
+from gpuscan.search.sweep import Maxima
+
+Correlation = Callable[[Floats, Floats, Floats], Floats]
+"""The field's correlation, from two kernels' σ and the offset between them, each (..., axes)."""
+
+
+# A signal with a cusp, which no Gaussian fits, leaves about a fifth of a narrow kernel's height.
+_LEAST_OWN_SHARE = 1 / 3
+
+# Two kernels further apart than this, in σ of the wider, overlap by less than 0.0002.
+_REACH_SIGMAS = 6.0
+# A peak that adds less than this to another's z is ignored, as are all but the strongest few.
+_NEGLIGIBLE_Z, _MOST_NEIGHBOURS = 0.02, 32
+# Keeps the regression solvable when two peaks are almost the same.
+_RIDGE = 1e-4
+# Up to so many, trying every pair is quicker than a tree.
+_FEW_PEAKS = 64
+# A kernel has nearly all of its weight within so many σ.
+_KERNEL_SIGMAS = 2.5
+
+
+def _near_pairs(position: Floats, sigma: Floats) -> tuple[Indices, Indices]:
+    """Return the pairs of peaks that may overlap, both ways round."""
+    count = len(position)
+    if count <= _FEW_PEAKS:
+        return np.divmod(np.arange(count**2), count)
+    from scipy.spatial import KDTree
+
+    shape = sigma[np.argmax(sigma.prod(axis=1))]
+    points = position / shape
+    balls = KDTree(points).query_ball_point(points, _REACH_SIGMAS * (sigma / shape).max(axis=1))
+    source, target = np.repeat(np.arange(count), [len(b) for b in balls]), np.concatenate(balls)
+    return np.divmod(np.union1d(source * count + target, target * count + source), count)
+
+
+class Overlaps:
+    """For each peak, the others that add to its height, the greatest first."""
+
+    def __init__(
+        self, z: Floats, position: Floats, sigma: Floats, correlation: Correlation
+    ) -> None:
+        self._z, self._position, self._sigma, self._correlation = z, position, sigma, correlation
+        peak, other = _near_pairs(position, sigma)
+        overlap = correlation(sigma[peak], sigma[other], position[other] - position[peak])
+        added = overlap * z[other] * np.sign(z[peak])
+        rows = np.flatnonzero((added > _NEGLIGIBLE_Z) & (peak != other))
+        rows = rows[np.lexsort((-added[rows], peak[rows]))]
+        self._peak, self._other, self._overlap = peak[rows], other[rows], overlap[rows]
+        self._starts = np.searchsorted(self._peak, np.arange(len(z) + 1))
+        left = np.maximum(1 - self._overlap**2, _RIDGE)
+        self._without = (np.abs(z[self._peak]) - added[rows]) / np.sqrt(left)
+
+    def neighbours(self, peak: int) -> Indices:
+        return self._other[self._starts[peak] : self._starts[peak + 1]]
+
+    def least_without_one(self, kept: Mask) -> Floats:
+        """Return each peak's least height with a single one of the `kept` regressed out."""
+        heights, rows = np.abs(self._z), kept[self._other]
+        np.minimum.at(heights, self._peak[rows], self._without[rows])
+        return heights
+
+    def own_height(self, peak: int, kept: Mask) -> float:
+        """Return a peak's height once all of the `kept` that add to it are regressed out."""
+        z, start = self._z, self._starts[peak]
+        rows = start + np.flatnonzero(kept[self._other[start : self._starts[peak + 1]]])
+        if len(rows) < 2:
+            return self._without[rows[0]] if len(rows) else abs(z[peak])
+        near, overlap = self._other[rows[:_MOST_NEIGHBOURS]], self._overlap[rows[:_MOST_NEIGHBOURS]]
+        sigma, position = self._sigma[near], self._position[near]
+        among = self._correlation(sigma[:, None], sigma, position[:, None] - position)
+        weights = np.linalg.solve(among + _RIDGE * np.eye(len(near)), overlap)
+        residual = (z[peak] - weights @ z[near]) * np.sign(z[peak])
+        return residual / np.sqrt(max(1 - weights @ overlap, _RIDGE))
+
+
+def distinct(
+    score: Floats,
+    position: Floats,
+    sigma: Floats,
+    shoulder: Mask,
+    threshold: Floats | float,
+    correlation: Correlation,
+) -> Indices:
+    """Return the rows to keep.
+
+    `score` is signed and linear in the data, and `threshold` is on its scale; `position` and
+    `sigma` are (n, axes) in voxels.
+    """
+    if len(score) < 2:
+        return np.arange(len(score))
+    overlaps, kept = Overlaps(score, position, sigma, correlation), ~shoulder
+    needed = np.minimum(np.maximum(threshold, _LEAST_OWN_SHARE * np.abs(score)), np.abs(score))
+    _drop_the_needless(overlaps, kept, needed)
+    unexplained = np.flatnonzero(shoulder & (overlaps.least_without_one(kept) >= needed)).tolist()
+    for peak in sorted(unexplained, key=lambda peak: -overlaps.own_height(peak, kept)):
+        kept[peak] = overlaps.own_height(peak, kept) >= needed[peak]
+
+    def same_place(peak: int) -> list[int]:
+        near = overlaps.neighbours(peak)
+        apart = np.linalg.norm((position[near] - position[peak]) / sigma[peak], axis=1)
+        return [peak, *near[shoulder[near] & ~kept[near] & (apart < 1)].tolist()]
+
+    for broad in np.flatnonzero(kept & ~shoulder).tolist() if (kept & shoulder).any() else ():
+        parts = [
+            peak for peak in overlaps.neighbours(broad).tolist() if kept[peak] and shoulder[peak]
+        ]
+        # Three or more can mimic a broad signal that is real, so only a pair may replace it.
+        if len(parts) == 2:
+            trial = _without(broad, [same_place(peak) for peak in parts], overlaps, kept)
+            if overlaps.own_height(broad, trial & shoulder) < needed[broad] / 2:
+                kept = trial
+    return np.flatnonzero(kept)
+
+
+def _drop_the_needless(overlaps: Overlaps, kept: Mask, needed: Floats) -> None:
+    """Drop the least needed peak until all are needed. Of two equals the later row goes first."""
+    heights = ((overlaps.own_height(peak, kept), peak) for peak in np.flatnonzero(kept).tolist())
+    weak = [(height, -peak) for height, peak in heights if height < needed[peak]]
+    heapq.heapify(weak)
+    while weak:
+        peak = -heapq.heappop(weak)[1]
+        height = overlaps.own_height(peak, kept)
+        if height >= needed[peak]:
+            continue
+        if weak and height > weak[0][0]:
+            heapq.heappush(weak, (height, -peak))
+        else:
+            kept[peak] = False
+
+
+def _without(broad: int, places: list[list[int]], overlaps: Overlaps, kept: Mask) -> Mask:
+    """Take out a broad peak, and let each shoulder on it choose its width again.
+
+    Each of `places` lists the shoulders at one place, the kept one first. If they were neighbouring
+    signals that made the broad peak, their widths were too small while it took part of them.
+    """
+    trial, chosen = kept.copy(), [place[0] for place in places]
+    trial[broad] = False
+    for number, place in [*enumerate(places)] * 2:
+        trial[chosen[number]] = False
+        chosen[number] = max(place, key=lambda peak: overlaps.own_height(peak, trial))
+        trial[chosen[number]] = True
+    return trial
+
+
+def merge_plateaus(maxima: Maxima, values: Array, sigma_vox: Floats) -> Maxima:
+    """Keep the highest of the maxima on each flat patch of `values`, the image on the box.
+
+    Where the patch is wider than the kernel its maxima tie, and the peak goes to its middle.
+    """
+    voxels = maxima.voxels
+    levels = values[tuple(voxels.T)]
+    sideways = (np.clip(voxels + step, 0, np.subtract(values.shape, 1)) for step in (-1, 1))
+    tied = np.flatnonzero(np.any([values[tuple(other.T)] == levels for other in sideways], axis=0))
+    # Even on a plateau's rim, about half of a voxel's neighbours equal it.
+    flat = [row for row in tied if _share_equal(values, voxels[row], np.ones(values.ndim)) > 0.44]
+    keep, position = np.ones(len(voxels), bool), maxima.position.copy()
+    for level in np.unique(levels[flat]):
+        from scipy import ndimage
+
+        rows, (patches, _) = np.flatnonzero(levels == level), ndimage.label(values == level)
+        labels = patches[tuple(voxels[rows].T)]
+        for label in np.unique(labels):
+            members = rows[labels == label]
+            first = members[np.argmin(maxima.shoulder[members])]
+            keep[members] = members == first
+            if _share_equal(values, voxels[first], _KERNEL_SIGMAS * sigma_vox[first]) == 1:
+                patch = np.argwhere(patches == label)
+                distance = np.sum((patch - patch.mean(axis=0)) ** 2, axis=1)
+                position[first] = patch[distance <= distance.min() + 1e-9].mean(axis=0)
+    return maxima._replace(position=position).take(keep)
+
+
+def _share_equal(values: Array, voxel: Array, reach_vox: Floats) -> float:
+    reach = np.ceil(reach_vox).astype(int)
+    around = values[tuple(map(slice, np.maximum(voxel - reach, 0), voxel + reach + 1))]
+    return float(np.mean(around == values[tuple(voxel)]))

@@ -1,0 +1,123 @@
+"""Which of the significant maxima are listed, and the rows of the peak table."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpuscan.arrays import Array, Floats
+from gpuscan.image import Grid
+from gpuscan.inference.null import Null
+from gpuscan.measure.distinct import distinct, merge_plateaus
+from gpuscan.measure.fits import heights_above_level, heights_above_zero, refit_sources
+from gpuscan.measure.intervals import ConfidenceRegions
+from gpuscan.models.base import FieldModel
+from gpuscan.models.counts import ScoreModel
+from gpuscan.models.picture import PictureModel
+from gpuscan.search.sweep import Maxima
+from gpuscan.sky import sky_columns
+
+# A spot three times as long as it is wide still has about this much.
+_LEAST_ROUNDNESS = 0.2
+
+
+def candidates(model: FieldModel, maxima: Maxima, threshold: float) -> tuple[Maxima, int]:
+    """Return the significant maxima that the data around them allow, and the number of ridges."""
+    found, ridges = maxima.take(maxima.height >= threshold), 0
+    if isinstance(model, PictureModel):
+        is_spot = found.roundness >= _LEAST_ROUNDNESS
+        if (skirts := model.saturated_skirts()) is not None:
+            is_spot &= ~skirts[tuple(found.voxels.T)]
+        found, ridges = found.take(is_spot), int(np.count_nonzero(~is_spot & ~found.shoulder))
+    if model.plateaus is not None:
+        found = merge_plateaus(found, model.plateaus, model.scales.sigma_vox(found.layer))
+    if isinstance(model, ScoreModel) and model.expectation.p is None and len(found.stat):
+        found = refit_sources(model, found)
+    return found, ridges
+
+
+def ridge_warnings(ridges: int) -> list[str]:
+    warning = (
+        f"High places along edges or ridges of the picture ({ridges:,} in all) are no spots, and "
+        "are not listed."
+    )
+    return [warning] if ridges else []
+
+
+def one_for_each_signal(model: FieldModel, found: Maxima, null: Null) -> Maxima:
+    if len(found.stat) < 2:
+        return found
+    to_z, correlation = (
+        null.field_type.to_z,
+        model.kernel.shape(len(model.region.shape)).correlation,
+    )
+    score, threshold = to_z(found.score), to_z(null.threshold * found.score / found.stat)
+    sigma = model.scales.sigma_vox(found.layer)
+    return found.take(
+        distinct(score, found.position, sigma, found.shoulder, threshold, correlation)
+    )
+
+
+def with_amplitudes(model: FieldModel, peaks: Maxima) -> Maxima:
+    """Return the peaks with their heights in the image's units."""
+    if len(peaks.stat) == 0:
+        return peaks
+    around = peaks.position, model.scales.sigma_vox(peaks.layer)
+    if isinstance(model, ScoreModel):
+        base = np.broadcast_to(1.0 if model.base is None else model.base, model.values.shape)
+        heights = heights_above_zero(model.values, base, *around) * model.expectation.sd
+    elif isinstance(model, PictureModel):
+        heights = heights_above_level(model.plateaus, model.region.mask, *around)
+    else:
+        heights = model.source_type.from_z(peaks.amplitude)
+    return peaks._replace(amplitude=heights)
+
+
+def peak_table_columns(
+    model: FieldModel, peaks: Maxima, null: Null, regions: ConfidenceRegions
+) -> dict[str, Any]:
+    region, scales, searched = model.region, model.scales, model.scales.count > 1
+    columns = peak_columns(
+        region.grid,
+        stat=peaks.stat,
+        log_p=null.log_p(peaks.height),
+        p_unc=np.minimum(len(model.signs) * np.exp(null.field_type.log_tail(peaks.height)), 1),
+        fwhm=scales.fwhm(peaks.layer, region.spacing),
+        points=region.grid_points(peaks.position),
+        amplitude=peaks.amplitude,
+        flags={
+            "edge": region.near_edge(peaks.position, scales.sigma_vox(peaks.layer)),
+            "min_width": searched & (peaks.layer <= 0),
+            "max_width": searched & (peaks.layer >= scales.count - 1),
+            "no_region": regions.missing,
+        },
+    )
+    return columns | regions.columns
+
+
+def peak_columns(
+    grid: Grid,
+    *,
+    stat: Floats,
+    log_p: Floats,
+    p_unc: Floats,
+    fwhm: Floats,
+    points: Floats,
+    amplitude: Floats,
+    flags: Mapping[str, Array],
+) -> dict[str, Any]:
+    """Return the columns that every kind of result has, for peaks at array indices `points`."""
+    return {
+        "rank": np.arange(1, len(stat) + 1),
+        "stat": stat,
+        "p_fwe": np.exp(log_p),
+        "log10_p_fwe": log_p / math.log(10),
+        "p_unc": p_unc,
+        "fwhm": fwhm,
+        **dict(zip("xyz", grid.world(points).T, strict=False)),
+        **dict(zip("ijk", points.T, strict=False)),
+        **sky_columns(grid, points),
+        "amplitude": amplitude,
+        "flags": [",".join(name for name in flags if flags[name][n]) for n in range(len(stat))],
+    }

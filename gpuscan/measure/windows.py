@@ -1,0 +1,164 @@
+"""The peak table and the maps of boxes, lines and clusters of points."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from gpuscan.arrays import Array, Floats
+from gpuscan.backends.box_search import BoxSearch
+from gpuscan.backends.protocol import Backend
+from gpuscan.inference.null import Null
+from gpuscan.measure.peaks import peak_columns
+from gpuscan.models.windows import MarkedPointModel, PixelModel
+from gpuscan.options import FWHM_PER_SIGMA
+from gpuscan.search.windows.box_scan import Box
+from gpuscan.search.windows.line_scan import (
+    Line,
+    LineGrid,
+    LineTemplate,
+    distances,
+    end_points,
+    line_template,
+)
+from gpuscan.search.windows.point_scan import Cluster, PointScan
+from gpuscan.theory.nardi_siegmund_yakir import ScoreField
+
+
+def box_columns(
+    found: list[Box], model: PixelModel, search: BoxSearch, null: Null
+) -> dict[str, Any]:
+    region, grid = model.region, model.region.grid
+    stat = np.array([box.stat for box in found])
+    corner, sides = (np.reshape([box[n] for box in found], (-1, len(region.axes))) for n in (1, 2))
+    sums = np.reshape(
+        [[part[box.slices].sum() for part in model.excess] for box in found], (-1, model.channels)
+    )
+    excess = sums[:, 0] if model.channels == 1 else np.linalg.norm(sums, axis=1)
+    rims = np.pad(model.region.searched, 1)
+    free = np.less(search.low, search.high)
+    first, last = region.grid_points(corner), region.grid_points(corner + sides - 1)
+    columns = peak_columns(
+        grid,
+        stat=stat,
+        log_p=null.log_p(np.abs(stat)),
+        p_unc=special.chdtrc(model.channels, stat**2)
+        / (2 if search.sign and model.channels == 1 else 1),
+        fwhm=np.exp(np.log(sides * region.spacing).mean(axis=1)),
+        points=(first + last) / 2,
+        amplitude=model.scale * excess / sides.prod(axis=1),
+        flags={
+            "edge": np.array(
+                [not rims[*map(slice, b.corner, b.corner + b.sides + 2)].all() for b in found]
+            ),
+            "min_width": ((sides == search.low) & free & (sides > 1)).any(axis=1),
+            "max_width": ((sides == search.high) & free).any(axis=1),
+        },
+    )
+    ndim = len(grid.shape)
+    steps = np.abs(grid.world(np.eye(ndim)) - grid.world(np.zeros((1, ndim))))
+    columns |= dict(
+        zip(("size_x", "size_y", "size_z"), ((last - first + 1) @ steps).T, strict=False)
+    )
+    for name, start, stop in zip("ijk", first.T, last.T, strict=False):
+        columns |= {f"{name}_first": start, f"{name}_last": stop}
+    if model.law != "gaussian":
+        expected = np.array(
+            [np.broadcast_to(model.mean, region.shape)[b.slices].sum() for b in found]
+        )
+        columns |= {"observed": np.rint(expected + excess), "expected": expected}
+    return columns
+
+
+def box_maps(
+    found: list[Box], model: PixelModel, search: BoxSearch, backend: Backend
+) -> dict[str, Array]:
+    region = model.region
+    scores, sizes = (part[0] for part in backend.best_boxes(model.excess[None], search, 0))
+    every = search.sides(np.arange(math.prod(search.size_counts)))
+    widths = np.exp(np.log(every * region.spacing).mean(axis=1)).astype(np.float32)
+    significant = np.zeros(region.shape, np.uint8)
+    for box in found:
+        significant[box.slices] = 1
+    maps = {
+        "stat_max": scores,
+        "fwhm_best": widths[sizes] * (scores != 0),
+        "significant": significant,
+    }
+    return {name: region.expand(values) for name, values in maps.items()}
+
+
+def _fwhm(grid: LineGrid, model: PixelModel, angle: Floats) -> Floats:
+    """Return the width in the image's units, which depends on the angle if pixels are oblong."""
+    rows, columns = model.region.spacing
+    return grid.sigma * FWHM_PER_SIGMA / np.hypot(np.sin(angle) / rows, np.cos(angle) / columns)
+
+
+def line_columns(
+    found: list[Line], model: PixelModel, grid: LineGrid, null: Null
+) -> dict[str, Any]:
+    region = model.region
+    stat = np.array([line.stat for line in found])
+    ends = np.reshape([end_points(grid, line.place) for line in found], (-1, 2, 2))
+    templates = [line_template(grid, line.place) for line in found]
+
+    def alone(one: LineTemplate, height: float) -> Floats:
+        field = ScoreField(lambda _: (one.theta, one.gradient[:0], one.repeats), [])
+        return field.tail(model.law, model.mean, tail=model.tail, rule="ec").p_value(height)
+
+    columns = peak_columns(
+        region.grid,
+        stat=stat,
+        log_p=null.log_p(np.abs(stat)),
+        p_unc=np.array(list(map(alone, templates, np.abs(stat)))),
+        fwhm=_fwhm(grid, model, np.array([line.place[0] for line in found])),
+        points=region.grid_points(ends.mean(axis=1)),
+        amplitude=stat * model.scale * np.sqrt(model.variance) / [one.norm for one in templates],
+        flags={},
+    )
+    for number in (1, 2):
+        indices = region.grid_points(ends[:, number - 1])
+        for names, values in ("xyz", region.grid.world(indices)), ("ijk", indices):
+            columns |= {f"{n}{number}": v for n, v in zip(names, values.T, strict=False)}
+    columns["length"] = np.linalg.norm((ends[:, 1] - ends[:, 0]) * region.spacing, axis=1)
+    return columns
+
+
+def line_maps(found: list[Line], model: PixelModel, grid: LineGrid) -> dict[str, Array]:
+    values = model.standardised(model.excess[None])[0]
+    on_line, widths = np.zeros(len(values), np.uint8), np.zeros(len(values), np.float32)
+    for line in reversed(found):
+        near = np.abs(distances(grid, line.place)) <= FWHM_PER_SIGMA / 2
+        on_line[near], widths[near] = 1, _fwhm(grid, model, line.place[0])
+    maps = {
+        "stat_max": grid.through_pixels(values, sum(model.signs)),
+        "fwhm_best": widths,
+        "significant": on_line,
+    }
+    for name, inside in maps.items():
+        box = np.zeros(model.region.shape, inside.dtype)
+        box[model.region.searched] = inside
+        maps[name] = model.region.expand(box)
+    return maps
+
+
+def cluster_columns(
+    found: list[Cluster], model: MarkedPointModel, scan: PointScan, null: Null, volume: float
+) -> dict[str, Any]:
+    stat, totals = (np.array([one[n] for one in found], np.float64) for n in (0, 2))
+    centres = np.reshape([one.centre for one in found], (-1, len(scan.extent)))
+    grid, size, mean = model.grid, model.size, float(model.marks.mean())
+    columns = peak_columns(
+        grid,
+        stat=stat,
+        log_p=null.log_p(np.abs(stat)),
+        p_unc=len(scan.laws) * special.ndtr(-np.abs(stat)),
+        fwhm=np.full(len(stat), np.exp(np.log(size[: scan.round_axes or None]).mean())),
+        points=centres[:, ::-1] - 0.5,
+        amplitude=(totals - mean * scan.expected) / volume,
+        flags={"edge": (np.minimum(centres, scan.extent - centres) < 0.6).any(axis=1)},
+    )
+    columns |= {f"size_{n}": np.full(len(stat), side) for n, side in zip("xyz", size, strict=False)}
+    columns |= {"points": [one.points for one in found], "observed": totals}
+    return columns | {"expected": np.full(len(stat), mean * scan.expected)}

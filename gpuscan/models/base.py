@@ -1,0 +1,264 @@
+"""What the pipeline asks of a noise model. An instance is the model fitted to one data set."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from gpuscan.arrays import Array, Floats, Indices, Mask, Take
+from gpuscan.backends.protocol import Backend
+from gpuscan.domains.lattice import Region, Tile
+from gpuscan.domains.support import search_region
+from gpuscan.errors import InputError
+from gpuscan.filters.gaussian import GaussianFilter
+from gpuscan.filters.scale_space import Filter, Layer, Scales, choose_scales, width_to_sigma_vox
+from gpuscan.image import Companion, Grid, Image
+from gpuscan.options import SIGNS, Options, choice, options_of
+from gpuscan.theory.fields import Z, ZField
+
+# Enough voxels to tell a share to 1%.
+QUICK_SAMPLE = 4001
+_NOT_WITH = "{} does not go with {}. Leave it out, or choose another noise model."
+
+
+class ImageData(NamedTuple):
+    """An image with all that goes with it, on its grid."""
+
+    image: Image
+    mask: Companion | None = None
+    background: Companion | None = None
+    exposure: Companion | None = None
+    channels: Sequence[Companion] = ()
+    residuals: Iterable[Image] = ()
+
+
+class InputView(NamedTuple):
+    """The data as the figures show them."""
+
+    label: str
+    region: Region
+    values: Array
+    """On the region's box."""
+    restore: Callable[[Floats], Floats] | None = None
+    """From `values` to the image's units. None says that they are the caller's own array."""
+
+
+class NoiseModel:
+    """What every model has, whether it is searched in scale space or with windows."""
+
+    default_tail = "both"
+    grid: Grid
+    points: Floats | None = None
+    """For a table: its points as fractional indices of the grid."""
+    cases: Mask | None = None
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.noise: dict[str, Any] = {}
+        """The model as a result stores it. A ``description`` in words is printed as it is."""
+        self.resolved: dict[str, Any] = {}
+        """The options as the fit has settled them."""
+        self.warnings: list[str] = []
+
+    @property
+    def tail(self) -> str:
+        return self.options.tail or self.default_tail
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        return SIGNS[self.tail]
+
+    def zeros(self, meaning: str = "background") -> str:
+        """Return what zeros mean for `search_region`, unless ``--mask none`` keeps them."""
+        return "data" if self.options.mask == "none" else meaning
+
+    def review(self) -> list[str]:
+        """After the search: return warnings where the data contradict the model."""
+        return []
+
+    def view(self) -> InputView | None:
+        return None
+
+    def restore_coordinates(self, columns: dict[str, Any]) -> None:
+        """Change a peak table's coordinates from the grid's to the user's, if those differ."""
+
+
+class FieldModel(NoiseModel):
+    """A model whose data are smoothed into layers."""
+
+    kernel: type[Filter] = GaussianFilter
+    field_type: ZField = Z
+    stationary = True
+    """Whether the curvatures follow from the region and the kernel alone."""
+    gaussian = True
+    """Whether the layers are linear in Gaussian noise, which allows importance sampling."""
+    check_euler = False
+    """Whether the finest layer is Gaussian at low heights too, so that its EC can be checked."""
+    source_type: ZField = Z
+    """What the data were before they were turned into z."""
+    key: Hashable = None
+    """Frames of one class, key and region share their filter and their null."""
+
+    region: Region
+    scales: Scales
+    noise_vox: Floats
+    """The σ that the noise already has."""
+    values: Floats
+    """What is filtered: on the region's box, with unit noise and 0 outside the mask."""
+    plateaus: Array | None = None
+    """The data on the region's box, if each plateau in them should count as one peak."""
+    notices: list[str]
+    """What is to be said of the search, whatever the data."""
+
+    def set_region(self, region: Region) -> None:
+        self.region, self.grid = region, region.grid
+        self.noise_vox = np.zeros(len(region.shape))
+
+    def set_scales(self, own: Floats | None = None, *blurred: Any) -> None:
+        """Choose the widths, with the further arguments of `choose_scales`."""
+        fwhm, count = self.options.fwhm, self.options.scales
+        self.scales, self.notices = choose_scales(self.region, fwhm, count, own, *blurred)
+
+    @property
+    def widths(self) -> Floats:
+        """Each layer's FWHM, in the image's units."""
+        return self.scales.fwhm(np.arange(self.scales.count), self.region.spacing)
+
+    def given_noise_width(self, region: Region) -> Floats | None:
+        fwhm = self.options.noise_fwhm
+        return None if fwhm is None else width_to_sigma_vox(fwhm, region, "--noise-fwhm")
+
+    def filter(self, backend: Backend, keep_bytes: int) -> Filter:
+        return self.kernel(backend, self.region, self.scales, self.noise_vox, keep_bytes)
+
+    @classmethod
+    def layers(cls, filter: Filter, frames: Sequence[Self], peaks_only: bool) -> Iterator[Layer]:
+        """Yield one layer for each scale, with one item for each frame."""
+        return filter.layers(filter.upload([frame.values for frame in frames]), peaks_only)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return data under the null, on the region's box and in the image's units."""
+        raise NotImplementedError
+
+    def standardise(self, data: Array) -> Floats:
+        """Return data on the region's box as `values`. They may be overwritten."""
+        raise NotImplementedError
+
+    def review(self) -> list[str]:
+        return self.notices
+
+
+class ImageModel(FieldModel, ABC):
+    """A model of one image. It is fitted in steps, so that an image in tiles can take them too.
+
+    The noise is then estimated once, from a sample of the whole, and each tile is loaded into a
+    copy of that model.
+    """
+
+    names: ClassVar[tuple[str, ...]] = ()
+    """The values of ``--noise`` that choose it."""
+    inflates = False
+    """Whether the layers are divided by their own spread, which tiles must then measure first."""
+    image: Image
+    tile: Tile
+    sampled: Floats | None = None
+    """In tiles: `covariate` and then each undivided layer, at a sample of the whole region."""
+    sums: Floats | None = None
+    """In tiles: the total of `block_sums`."""
+
+    def __init_subclass__(cls) -> None:
+        for name in cls.names:
+            _MODELS.setdefault(name, []).insert(0, cls)
+
+    def __init__(self, options: Options) -> None:
+        """Check the options that concern the model, before any image is read."""
+        super().__init__(options)
+        options.refuse(f"--noise {options.noise}", _NOT_WITH)
+
+    def suits(self, header: Image, take: Take) -> bool:
+        """Say whether this is the model for an image, whose values `take` gives."""
+        return True
+
+    def fit(self, data: ImageData) -> Self:
+        """Take all the steps for an image in one piece."""
+        region, notices = self.locate(data)
+        self.set_region(region)
+        values = self.prepare(data)
+        self.estimate(data.image, values.take, lambda: self.totals(data, values))
+        self.warnings += notices
+        self.load(data, values, Tile.whole(region.shape))
+        return self
+
+    def locate(self, data: ImageData) -> tuple[Region, list[str]]:
+        """Return the region to search, and notices."""
+        return search_region(data.image, data.mask, self.zeros())
+
+    def prepare(self, data: ImageData) -> Array:
+        """Return the checked data as a C-ordered array on the region's box."""
+        return np.array(self.region.inside(data.image.values), order="C")
+
+    def totals(self, data: ImageData, values: Array) -> Floats:
+        """Return any sums over the region that the estimate needs."""
+        return np.zeros(0)
+
+    @abstractmethod
+    def estimate(self, header: Image, take: Take, totals: Callable[[], Floats]) -> None:
+        """Settle `noise`, `key` and the scales. `take` gives the prepared values."""
+
+    def load(self, data: ImageData, values: Array, tile: Tile) -> None:
+        """Take in the prepared values of the whole region or of a tile."""
+        self.image, self.tile = data.image, tile
+        self.values = self.standardise(values)
+
+    def covariate(self, indices: Indices) -> Floats:
+        """Return what the layers' spread is compared with, at flat indices."""
+        return self.values.take(indices)
+
+    def block_sums(self) -> Floats:
+        """Return any sums over the tile's core that `review` needs."""
+        return np.zeros(0)
+
+    def view(self) -> InputView:
+        return InputView("Image", self.region, self.region.crop(self.image.values))
+
+
+_MODELS: dict[str, list[type[ImageModel]]] = {
+    name: [] for name in options_of("scan")["noise"].values.words
+}
+
+
+def image_models(options: Options) -> list[ImageModel]:
+    """Return the unfitted models that ``--noise`` may mean."""
+    return [kind(options) for kind in _MODELS[choice(options.noise, "--noise", _MODELS)]]
+
+
+def image_model(options: Options, header: Image, take: Take) -> ImageModel:
+    return next(model for model in image_models(options) if model.suits(header, take))
+
+
+def fit_image(data: ImageData, options: Options) -> ImageModel:
+    return image_model(options, data.image, lambda at: data.image.values.flat[at]).fit(data)
+
+
+def statistic_of(
+    image: Image, options: Options, df_optional: bool = False
+) -> tuple[str | None, float | None]:
+    """Return ``"z"``, ``"t"`` or None, and the degrees of freedom. Options win over the header.
+
+    `df_optional` is for when residuals show the degrees of freedom, even of a z map.
+    """
+    z_with_df = df_optional and image.stat == "z"
+    stat = options.stat or ("t" if options.df and not z_with_df else image.stat)
+    df = options.df or (image.df if stat == "t" else None)
+    if stat not in (None, "z", "t"):
+        raise InputError(
+            f"{image.name} is marked as a map of {stat} statistics, but a signed z or t map "
+            "is needed. Convert it, or pass --stat z or --stat t if the header is wrong."
+        )
+    if stat == "t" and df is None and not df_optional:
+        raise InputError(
+            f"{image.name} is a t map, but its header gives no degrees of freedom (or 0). "
+            "Pass --df N; FSL keeps the number in the file stats/dof."
+        )
+    return stat, df

@@ -1,0 +1,264 @@
+"""A map: one image of stationary Gaussian noise about a known mean, such as a z or t map."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
+
+import numpy as np
+
+from gpuscan.arrays import Array, Floats, Take
+from gpuscan.backends.protocol import Backend, Field
+from gpuscan.domains.lattice import Region, Tile
+from gpuscan.domains.support import search_region
+from gpuscan.errors import InputError
+from gpuscan.filters.scale_space import Filter, Layer
+from gpuscan.image import Image
+from gpuscan.models.base import QUICK_SAMPLE, ImageData, ImageModel, InputView, statistic_of
+from gpuscan.models.estimates import (
+    NOISE_SAMPLE,
+    SPREAD_SAMPLE,
+    NoiseSample,
+    median_spread,
+    neighbour_correlations,
+    robust_sd,
+    sample_noise,
+    width_from_correlation,
+)
+from gpuscan.models.null_noise import unit_noise
+from gpuscan.options import FWHM_PER_SIGMA, Options
+from gpuscan.theory.fields import TField, Z, field_type, through_table
+
+# A standard deviation from fewer is uncertain by more than 9%.
+_LEAST_VOXELS = 64
+# Far beyond any real statistic, yet its square still fits float32.
+_LARGEST = 1e18
+
+_CACHED_VOXELS = 1 << 16
+# Below this, peaks of a t map turned into z are much sharper than a Gaussian field's.
+_FEW_DF = 20
+# With more degrees of freedom, a t field is drawn as a transformed Gaussian one.
+_MOST_COMPONENTS = 40
+# Fewer equal extremes come about by rounding.
+_LEAST_TIES = 8
+# A divisor of this size costs a signal a third of its height.
+_STRONG_INFLATION = 1.5
+
+
+class MapModel(ImageModel):
+    """Real noise has long-range correlation, which makes coarse layers wider than the model says.
+
+    So unless the noise is given, a layer whose robust spread exceeds that of the image itself is
+    divided by the ratio: its variance inflation. Taking the ratio, and not the spread, keeps the
+    power when signal is widespread.
+    """
+
+    names = ("gaussian",)
+    check_euler = True
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        if options.stat == "z" and options.df is not None:
+            raise InputError("--df belongs to a t map; leave it out, or pass --stat t.")
+        self.inflates = options.noise_sd is None or options.noise_fwhm is None
+
+    def locate(self, data: ImageData) -> tuple[Region, list[str]]:
+        statistic_of(data.image, self.options)
+        usable = None if data.background is None else np.isfinite(data.background.values)
+        zeros = self.zeros("background" if self.inflates else "rim")
+        region, notices = search_region(data.image, data.mask, zeros, usable)
+        return region, [*(data.background.notices if data.background else ()), *notices]
+
+    def _mean(self, data: ImageData) -> Array | float:
+        if data.background is not None:
+            return self.region.crop(data.background.values)
+        return 0.0 if self.options.background == "auto" else self.options.background
+
+    def prepare(self, data: ImageData) -> Array:
+        """Return the values less their mean as z, in a type that loses no digits."""
+        mask, values, mean = self.region.mask, self.region.crop(data.image.values), self._mean(data)
+        plain = isinstance(mean, float) and mean == 0
+        dtype = np.float32 if plain and np.can_cast(values.dtype, np.float32) else np.float64
+        if plain and mask is None:
+            centred = np.array(values, dtype, order="C")
+        else:
+            centred = np.zeros(values.shape, dtype)
+            np.subtract(
+                values, mean, out=centred, where=True if mask is None else mask, dtype=dtype
+            )
+        df = statistic_of(data.image, self.options)[1]
+        return centred if df is None else through_table(TField(df).to_z, centred)
+
+    def totals(self, data: ImageData, values: Array) -> Floats:
+        return np.array([np.ptp(values[self.region.searched])])
+
+    def estimate(self, header: Image, take: Take, totals: Callable[[], Floats]) -> None:
+        options, region = self.options, self.region
+        stat, df = statistic_of(header, options)
+        sd, width = options.noise_sd or (1.0 if stat else None), self.given_noise_width(region)
+        if width is None:
+            sample = sample_noise(take, region, region.sample(NOISE_SAMPLE))
+        else:
+            sample = NoiseSample(take(region.sample(SPREAD_SAMPLE if sd else NOISE_SAMPLE)), [])
+        if not np.ptp(sample.values) and not totals()[0]:
+            raise InputError(
+                f"{header.name} is constant over the search region, so there is nothing to find. "
+                "Check that this is the image you meant, and not its mask."
+            )
+        self.sd, self.noise_vox = _noise_level(sample, region, sd, width, header.name)
+        self._spread = float(median_spread(sample.values)) / self.sd
+        self.source_type, self.key = field_type(df), (df, *self.noise_vox)
+        self.set_scales(self.noise_vox)
+
+        fwhm = self.noise_vox * region.spacing * FWHM_PER_SIGMA
+        self.noise |= {"model": "gaussian", "stat": stat, "df": df, "sd": self.sd, "fwhm": fwhm}
+        self.noise |= {"sd_estimated": sd is None, "fwhm_estimated": width is None}
+        self.resolved |= {"stat": stat, "df": df, "noise_sd": self.sd, "noise_fwhm": fwhm}
+        background = 0.0 if options.background == "auto" else options.background
+        self.resolved |= {"noise": "gaussian", "background": background}
+        if sd is None and header.grid.family == "medical":
+            self.warnings.append(
+                "The header states no statistic type, so the noise level is estimated from the "
+                "image. If it is a z or t map, pass --stat z, or --stat t --df N."
+            )
+        if df is not None and df < _FEW_DF:
+            self.warnings.append(
+                f"With {df:g} degrees of freedom a t map turned into z is only roughly a Gaussian "
+                "field. If you have the images behind it, use gpuscan group."
+            )
+
+    def load(self, data: ImageData, values: Array, tile: Tile) -> None:
+        self.warnings += _clipping_warnings(values, values.take(self.region.sample(QUICK_SAMPLE)))
+        super().load(data, values, tile)
+        self.plateaus, self._null_mean = values, self._mean(data)
+        self._spreads = np.ones(1 + self.scales.count)
+
+    def standardise(self, data: Array) -> Floats:
+        flat = data.reshape(-1)
+        with np.errstate(over="ignore"):
+            # In parts, so that the second step finds its values in the cache.
+            for part in np.split(flat, range(_CACHED_VOXELS, len(flat), _CACHED_VOXELS)):
+                np.clip(np.divide(part, self.sd, out=part), -_LARGEST, _LARGEST, out=part)
+        return data.astype(np.float32, copy=False)
+
+    def filter(self, backend: Backend, keep_bytes: int) -> Filter:
+        # An estimated width differs from image to image, so its variance maps serve only once.
+        reusable = self.options.noise_fwhm is not None or not self.noise_vox.any()
+        return super().filter(backend, keep_bytes * reusable)
+
+    @classmethod
+    def layers(cls, filter: Filter, frames: Sequence[Self], peaks_only: bool) -> Iterator[Layer]:
+        backend, first, size = filter.backend, frames[0], frames[0].values.size
+        source, sds = filter.upload([one.values for one in frames]), [one.sd for one in frames]
+        sample = filter.region.sample(SPREAD_SAMPLE) + size * np.arange(len(frames))[:, None]
+
+        def spread(field: Field, row: int) -> Floats:
+            known = first.sampled
+            found = median_spread(backend.gather(field, sample) if known is None else known[[row]])
+            for frame, one in zip(frames, found, strict=True):
+                frame._spreads[row] = one
+            return found
+
+        def unit_of(unit: Take, heights: Floats) -> Take:
+            return lambda at: unit(at) * heights[at // size]
+
+        own = spread(source, 0)
+        for row, layer in enumerate(filter.layers(source), 1):
+            excess = _ratio(spread(layer.values, row), own)
+            divisors = np.maximum(excess, 1) if first.inflates else np.ones(len(own))
+            if np.any(divisors > 1):
+                backend.rescale(layer.values, 1 / divisors)
+            yield Layer(layer.values, unit_of(layer.unit, sds * divisors))
+
+    def review(self) -> list[str]:
+        spreads = self._spreads if self.sampled is None else median_spread(self.sampled)
+        excess, warnings = _ratio(spreads[1:], spreads[0]), [*self.notices]
+        self.noise["guard"] = np.maximum(excess, 1) if self.inflates else None
+        sigmas = self.scales.sigma_vox(np.arange(self.scales.count))
+        resels = self.region.voxels / np.prod(np.maximum(FWHM_PER_SIGMA * sigmas, 1), axis=1)
+        # The standard error of the log of a spread that is taken from a median.
+        error, spread = 1.2 / np.sqrt(np.maximum(resels, 1)), self._spread
+        if spread > 0 and abs(np.log(spread)) > np.log(1.25) + 3 * error[0]:
+            cause = (
+                "signal is widespread, or the noise is larger" if spread > 1 else "it is smaller"
+            )
+            warnings.append(
+                f"The image's spread is {spread:.3g} times that of the stated noise: {cause} than "
+                "stated. Check --stat or --noise-sd."
+            )
+        beyond = np.log(np.maximum(excess, 1)) > np.log(1.1) + 3 * error
+        if beyond.any() and not self.inflates:
+            warnings.append(
+                f"Coarse scales vary up to {excess[beyond].max():.2f} times as much as the stated "
+                "noise allows, so their p-values may be too small. Leave out --noise-fwhm to have "
+                "that corrected."
+            )
+        strong = excess[: (len(excess) + 1) // 2].max() >= _STRONG_INFLATION
+        if strong and self.inflates and self.noise["stat"] is None:
+            warnings.append(
+                f"Wider scales were divided by up to {excess.max():.1f} for their spread, which "
+                "can hide signals and understate widths. If the cause is an offset, pass "
+                "--background; if it is a signal that fills much of the image, pass --noise-sd and "
+                "--noise-fwhm."
+            )
+        return warnings
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        df, mean = self.source_type.df, self._null_mean
+        if df is not None and df <= _MOST_COMPONENTS and df == round(df):
+            effect, *errors = unit_noise(rng, self.region, self.noise_vox, 1 + round(df))
+            return mean + effect / np.sqrt(np.mean(np.square(errors), axis=0) + 1e-30)
+        z = self.sd * unit_noise(rng, self.region, self.noise_vox, 1)[0].astype(np.float64)
+        return mean + (z if df is None else through_table(self.source_type.from_z, z))
+
+    def view(self) -> InputView:
+        sd, source = self.sd, self.source_type
+        name = f"{self.noise['stat']} map" if self.noise["stat"] else "Image"
+
+        def restore(z: Floats) -> Floats:
+            if source is Z:
+                return z * sd
+            values = through_table(source.from_z, np.nan_to_num(z * sd))
+            return np.where(np.isnan(z), np.nan, values).astype(np.float32)
+
+        less = " less background" * (self.resolved["background"] != 0)
+        return InputView(name + less, self.region, self.values, restore)
+
+
+def _ratio(spreads: Floats, own: Floats) -> Floats:
+    return np.divide(spreads, own, out=np.ones(len(spreads)), where=own > 0)
+
+
+def _noise_level(
+    sample: NoiseSample, region: Region, sd: float | None, noise_vox: Floats | None, name: str
+) -> tuple[float, Floats]:
+    """Estimate the noise's standard deviation or its σ in voxels, where that is None."""
+    if (sd is None or noise_vox is None) and region.voxels < _LEAST_VOXELS:
+        raise InputError(
+            f"{name}: {region.voxels} voxels are too few to estimate the noise from. "
+            "Give --noise-sd and --noise-fwhm, or a larger mask."
+        )
+    sd = robust_sd(sample.values) if sd is None else sd
+    if sd > 0 and noise_vox is None:
+        correlations = neighbour_correlations(sample, sd)
+        if correlations.max() < 1 - 1e-9:
+            # No image can show a width beyond its own size.
+            noise_vox = np.minimum(width_from_correlation(correlations), region.shape)
+    if not sd > 0 or noise_vox is None:
+        raise InputError(
+            f"{name}: most voxels equal their neighbours, so the noise cannot be estimated. "
+            "Give --noise-sd and --noise-fwhm, or a --mask of the part that holds data."
+        )
+    return sd, noise_vox
+
+
+def _clipping_warnings(values: Floats, sample: Floats) -> list[str]:
+    """Report many ties at an extreme that noise alone would not reach."""
+    sd = robust_sd(sample)
+    for extreme, end in ((values.max(), "highest"), (values.min(), "lowest")):
+        if abs(extreme) > 3 * sd and (ties := np.count_nonzero(values == extreme)) >= _LEAST_TIES:
+            nearby = np.count_nonzero(np.abs(values - extreme) < 0.5 * sd) - ties
+            if ties > nearby:
+                return [
+                    f"{ties:,} voxels tie at the {end} value, so the image looks clipped. Peaks "
+                    "there are too low and too wide; use the unclipped image if there is one."
+                ]
+    return []

@@ -1,0 +1,88 @@
+"""What the whole field looks like: its extreme over scales, its EC, and its derivatives."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from gpuscan.arrays import Array, Floats, Indices
+from gpuscan.backends.protocol import EULER_THRESHOLDS, Backend, Field
+from gpuscan.domains.lattice import Region
+from gpuscan.filters.scale_space import Layer, Scales, windows_of
+
+_POINTS_AT_ONCE = 1 << 16
+
+
+class FieldSummary:
+    """Gathers the extreme value and the Euler characteristic of one item's layers as they go by."""
+
+    def __init__(self, backend: Backend, signs: tuple[int, ...], with_euler: bool = True) -> None:
+        self._backend, self._sign, self._with_euler = backend, sum(signs), with_euler
+        self._best: Field = None
+        self._labels: Field = None
+        self.layer_ec: list[Floats] = []
+        """The Euler characteristic of each layer at `EULER_THRESHOLDS`."""
+        self.ec = np.zeros(len(EULER_THRESHOLDS))
+        """That of the whole scale space: the layers', less that of the cells between them."""
+
+    def watch(self, layers: Iterable[Layer]) -> Iterator[Layer]:
+        backend, previous = self._backend, None
+        for number, layer in enumerate(layers):
+            if self._with_euler:
+                self.layer_ec.append(backend.euler_curve(layer.values).astype(np.float64))
+                between = 0 if previous is None else backend.euler_curve(layer.values, previous)
+                self.ec += self.layer_ec[-1] - between
+            if previous is None:
+                self._labels = backend.combine("subtract", layer.values, layer.values)
+                self._best = backend.combine("subtract", layer.values, self._labels)
+            else:
+                backend.keep_extreme(self._best, self._labels, layer.values, number, self._sign)
+            previous = layer.values
+            yield layer
+
+    def maps(self, fwhm: Floats, threshold: float) -> dict[str, Array]:
+        """Return a result's maps on the region's box, given each layer's width."""
+        extreme, labels = (self._backend.download(field)[0] for field in (self._best, self._labels))
+        best = fwhm.astype(np.float32)[np.nan_to_num(labels).astype(np.uint8)]
+        significant = (self._sign * extreme if self._sign else np.abs(extreme)) >= threshold
+        return {
+            "stat_max": np.nan_to_num(extreme),
+            "fwhm_best": np.where(np.isnan(labels), 0, best),
+            "significant": significant.astype(np.uint8),
+        }
+
+
+def layers_at(backend: Backend, layers: Iterable[Layer], indices: Indices) -> Floats:
+    """Run through `layers`, and return (layers, indices): their values at flat indices."""
+    return np.array([backend.gather(one.values, indices) if len(indices) else [] for one in layers])
+
+
+def differentiated(
+    backend: Backend, layers: Iterable[Layer], region: Region, scales: Scales
+) -> Iterator[dict[str, Floats]]:
+    """Yield each layer's ``stat``, ``gradient`` and ``hessian`` on the whole grid, NaN outside.
+
+    Derivatives are in log σ first and then along the region's axes, per unit of length.
+    """
+    size = math.prod(region.shape)
+    points = np.flatnonzero(region.searched)
+    steps = np.append(scales.log_steps.mean() or 1.0, region.spacing)
+    axes = len(steps)
+
+    def on_grid(rows: Floats) -> Floats:
+        return np.stack([region.expand(row.reshape(region.shape), np.nan) for row in rows])
+
+    for _, window, centre in windows_of(layers, scales.count):
+        fields = [layer.values for layer in window]
+        gradient = np.empty((axes, size), np.float32)
+        hessian = np.empty((axes * axes, size), np.float32)
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            part = points[start : start + _POINTS_AT_ONCE]
+            found = backend.derivatives(fields, centre, part)
+            gradient[:, part] = (found.gradient / steps).T
+            hessian[:, part] = (found.hessian / np.outer(steps, steps)).reshape(len(part), -1).T
+        yield {
+            "stat": on_grid(backend.download(fields[centre]))[0],
+            "gradient": on_grid(gradient),
+            "hessian": on_grid(hessian).reshape(axes, axes, *region.grid.shape),
+        }

@@ -1,0 +1,217 @@
+"""The types of random field, with their EC densities, and the tail of a field's maximum."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import hermite_e
+from numpy.typing import ArrayLike
+from scipy import special
+
+from gpuscan.arrays import Array, Floats
+from gpuscan.errors import InputError
+
+# E[EC] is monotone beyond these, for searches of up to four dimensions.
+_HEIGHTS = np.arange(-8, 8, 1 / 16)
+_HIGHEST = 1e15
+# Enough for six digits between knots that are evenly spaced in asinh(x).
+_KNOTS = 4096
+
+
+class Tail:
+    """The upper tail of a field's maximum.
+
+    Parameters
+    ----------
+    log_expected
+        Maps heights to the log of the expected number E of excursions above each, for one tail.
+    tails
+        1 or 2; two tails double E.
+    rule
+        ``"poisson"`` for p = 1 − exp(−E), or ``"ec"`` for p = E.
+    heights
+        Ascending heights that cover the range over which E is not monotone. The p-value is made
+        monotone by using, at each height, the greatest E at or above it.
+    """
+
+    def __init__(
+        self,
+        log_expected: Callable[[Floats], Floats],
+        tails: int = 1,
+        rule: str = "poisson",
+        heights: Floats = _HEIGHTS,
+    ) -> None:
+        if rule not in ("poisson", "ec"):
+            raise InputError(f"The p rule is {rule!r}; use 'poisson' or 'ec'.")
+        if tails not in (1, 2):
+            raise InputError(f"tails is {tails!r}; use 1 or 2.")
+        self._log_expected, self._tails, self._rule = log_expected, tails, rule
+        self._heights = heights
+        self._envelope = np.append(np.fmax.accumulate(log_expected(heights)[::-1])[::-1], -np.inf)
+
+    def log_p(self, height: ArrayLike) -> Floats:
+        """Return the natural log of P(max ≥ height)."""
+        b = np.asarray(height, np.float64)
+        above = self._envelope[np.searchsorted(self._heights, b)]
+        log_e = np.fmax(self._log_expected(b), above) + np.log(self._tails)
+        if self._rule == "ec":
+            return np.minimum(log_e, 0)
+        return np.where(log_e < -30, log_e, np.log(-np.expm1(-np.exp(np.clip(log_e, -30, 30)))))
+
+    def p_value(self, height: ArrayLike) -> Floats:
+        """Return P(max ≥ height)."""
+        return np.exp(self.log_p(height))
+
+    def threshold(self, alpha: float = 0.05) -> float:
+        """Return the height whose p-value is `alpha`, or infinity if p never falls that low."""
+        if not 0 < alpha < 1:
+            raise InputError(f"alpha is {alpha}; it must lie between 0 and 1, such as 0.05.")
+        low, high = float(self._heights[0]), float(self._heights[-1])
+        while self.log_p(high) > np.log(alpha):
+            low, high = high, 2 * high
+            if high > _HIGHEST:
+                return np.inf
+        for _ in range(6):
+            heights = np.linspace(low, high, 33)
+            step = max(1, int(np.argmax(self.log_p(heights) <= np.log(alpha))))
+            low, high = heights[step - 1], heights[step]
+        return float(high)
+
+
+class ZField:
+    """A Gaussian field of unit variance. Other types override what differs from it."""
+
+    name = "z"
+    df: float | None = None
+
+    def log_tail(self, height: ArrayLike) -> Floats:
+        """Return the log of the chance that one point exceeds `height`."""
+        return special.log_ndtr(-np.asarray(height, np.float64))
+
+    def to_z(self, value: ArrayLike) -> Floats:
+        """Return the z with the same tail probability."""
+        return np.asarray(value)
+
+    def from_z(self, z: ArrayLike) -> Floats:
+        return np.asarray(z)
+
+    def of_components(self, components: Floats) -> Floats:
+        """Return the statistic from its (n, components, ...) Gaussian parts."""
+        return components[:, 0]
+
+    def share_between_voxels(self, share: float, height: Floats) -> Floats | float:
+        """Return how much of a peak is left at a point where a Gaussian one keeps `share`."""
+        return share
+
+    def _densities(self, weights: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """Return (s, log_decay) with Σ_(d≥1) weight_d (2π)^((d+1)/2) ρ_d(b) = s exp(log_decay)."""
+        return hermite_e.hermeval(b, np.append(weights, 0)), -(b**2) / 2
+
+    def _density_sum(self, curvatures: ArrayLike, b: Floats) -> tuple[Floats, Floats]:
+        weights = np.asarray(curvatures, np.float64)[1:]
+        return self._densities(weights / (2 * math.pi) ** (np.arange(2, len(weights) + 2) / 2), b)
+
+    def expected_ec(self, curvatures: ArrayLike, height: ArrayLike) -> Floats:
+        """Return E[EC] = Σ L_d ρ_d(height) of the set where the field exceeds `height`."""
+        b = np.asarray(height, np.float64)
+        total, log_decay = self._density_sum(curvatures, b)
+        return np.asarray(curvatures)[0] * np.exp(self.log_tail(b)) + total * np.exp(log_decay)
+
+    def log_expected_ec(self, curvatures: ArrayLike, height: ArrayLike) -> Floats:
+        """Return log E[EC] without underflow, but never less than the log tail of one point."""
+        b = np.asarray(height, np.float64)
+        (total, log_decay), single = self._density_sum(curvatures, b), self.log_tail(b)
+        top = np.maximum(single, log_decay)
+        scaled = np.asarray(curvatures)[0] * np.exp(single - top) + total * np.exp(log_decay - top)
+        return np.maximum(top + np.log(np.maximum(scaled, 1e-300)), single)
+
+    def tail(self, curvatures: ArrayLike, tails: int = 1, rule: str = "poisson") -> Tail:
+        """Return the tail of the field's maximum over a space with these curvatures."""
+        return Tail(lambda b: self.log_expected_ec(curvatures, b), tails, rule)
+
+
+class TField(ZField):
+    """Student's t at each point, with the densities of Worsley (1994), theorem 5.4."""
+
+    name = "t"
+    df: float
+
+    def __init__(self, df: float) -> None:
+        self.df = df
+
+    def log_tail(self, height: ArrayLike) -> Floats:
+        b, df = np.asarray(height, np.float64), self.df
+        tail = special.stdtr(df, -b)
+        far = tail < 1e-290
+        log_tail = np.array(np.log(np.where(far, 1.0, tail)))
+        if far.any():
+            log_tail[far] = _log_far_t_tail(b[far], df)
+        return log_tail
+
+    def to_z(self, value: ArrayLike) -> Floats:
+        t = np.asarray(value, np.float64)
+        return np.sign(t) * -special.ndtri_exp(self.log_tail(np.abs(t)))
+
+    def from_z(self, z: ArrayLike) -> Floats:
+        """Invert `to_z`, for |t| up to 1e30."""
+        z = np.asarray(z, np.float64)
+        low, high = np.zeros(z.shape), np.full(z.shape, 70.0)
+        for _ in range(50):
+            middle = (low + high) / 2
+            below = self.to_z(np.sinh(middle)) < np.abs(z)
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return np.sign(z) * np.sinh((low + high) / 2)
+
+    def of_components(self, components: Floats) -> Floats:
+        return components[:, 0] * math.sqrt(self.df) / np.linalg.norm(components[:, 1:], axis=1)
+
+    def share_between_voxels(self, share: float, height: Floats) -> Floats:
+        return share / np.sqrt(1 + (1 - share**2) * height**2 / self.df)
+
+    def _densities(self, weights: Floats, b: Floats) -> tuple[Floats, Floats]:
+        if np.any(weights[4:]):
+            raise InputError("t fields are covered up to four dimensions, scale included.")
+        df = self.df
+        g = special.poch(df / 2, 0.5) / math.sqrt(df / 2)
+        shapes = (1, g * b, (df - 1) / df * b**2 - 1, g * ((df - 2) / df * b**3 - 3 * b))
+        total = sum((w * q for w, q in zip(weights, shapes, strict=False)), np.zeros(b.shape))
+        return total, -(df - 1) / 2 * np.log1p(b**2 / df)
+
+    def tail(self, curvatures: ArrayLike, tails: int = 1, rule: str = "poisson") -> Tail:
+        dimension = int(max(np.flatnonzero(np.asarray(curvatures)), default=0))
+        if self.df <= dimension:
+            raise InputError(
+                f"A t field on {self.df:g} degrees of freedom has no threshold in a search of "
+                f"{dimension} dimensions (scale counts as one): it needs more than {dimension}. "
+                "Add images, or use permutation inference."
+            )
+        return super().tail(curvatures, tails, rule)
+
+
+Z = ZField()
+
+
+def field_type(df: float | None) -> ZField:
+    """Return the t field on `df` degrees of freedom, or the Gaussian one for None."""
+    return Z if df is None else TField(df)
+
+
+def _log_far_t_tail(b: Floats, df: float) -> Floats:
+    """The density over its logarithmic slope, with one correction: exact to O(b^-4)."""
+    log_density = -(df + 1) / 2 * np.log1p(b**2 / df) - special.betaln(df / 2, 0.5) - np.log(df) / 2
+    return log_density + np.log((df + b**2) / (df * b)) - np.log1p(df / (df + 2) / b**2)
+
+
+def t_to_z(t: ArrayLike, df: float) -> Floats:
+    """Return the z with the same tail probability as `t`, however far out that is."""
+    return TField(df).to_z(t)
+
+
+def through_table(odd_function: Callable[[Floats], Floats], values: Array) -> Floats:
+    """Return an odd function of finite `values`, to about six digits."""
+    position = np.arcsinh(np.abs(values), dtype=np.float64)
+    step = max(float(position.max()), 1.0) / _KNOTS
+    table = odd_function(np.sinh(np.arange(_KNOTS + 2) * step))
+    position /= step
+    below = position.astype(np.intp)
+    return np.copysign(table[below] + np.diff(table)[below] * (position - below), values)

@@ -1,0 +1,236 @@
+"""`threshold`: the critical height without data, for a region and widths that are described."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuscan.answer import Answer
+from gpuscan.arrays import Floats
+from gpuscan.errors import InputError
+from gpuscan.image import per_axis
+from gpuscan.options import FWHM_PER_SIGMA, SIGNS, Options, options_of
+from gpuscan.theory.fields import Tail
+from gpuscan.theory.siegmund_worsley import ec_tail, elliptical_curvatures, scale_space_curvatures
+from gpuscan.theory.volumes import (
+    AxisTerms,
+    ball_volumes,
+    box_terms,
+    hemisphere_volumes,
+    sphere_surface_volumes,
+    volumes_from_terms,
+)
+
+# With fewer expected counts in a kernel, the field's peaks are single events.
+_FEW_COUNTS = 1.0
+
+
+REGIONS = ("mask", "box", "ball", "hemisphere", "sphere_surface", "volumes", "resels")
+# Lengths within these limits keep every curvature inside float64's range.
+_SHORTEST, _LONGEST = 1e-30, 1e30
+_ROUND = {
+    "ball": ball_volumes,
+    "hemisphere": hemisphere_volumes,
+    "sphere_surface": sphere_surface_volumes,
+}
+
+
+class Geometry(NamedTuple):
+    volumes: Floats
+    """μ_0..μ_N in the region's units."""
+    sigma_low: Floats
+    """Along each axis, in the same units."""
+    sigma_high: Floats
+    terms: AxisTerms | None = None
+    """For a region with axes, which allows an elliptical kernel."""
+    spacing: Floats | float = 1.0
+
+    @property
+    def ndim(self) -> int:
+        return len(self.volumes) - 1
+
+    @property
+    def round(self) -> bool:
+        return not (np.ptp(self.sigma_low) or np.ptp(self.sigma_high))
+
+    def curvatures(self) -> Floats:
+        low, high = self.sigma_low, self.sigma_high
+        if self.terms is None:
+            return scale_space_curvatures(self.volumes, low[0], high[0])
+        return elliptical_curvatures(self.terms, low / self.spacing, high / self.spacing)
+
+    def describe(self) -> dict[str, Any]:
+        ends = [(end * FWHM_PER_SIGMA).tolist() for end in (self.sigma_low, self.sigma_high)]
+        return {"volumes": self.volumes.tolist(), "fwhm": ends}
+
+
+def read_geometry(options: Options) -> Geometry:
+    """Return the geometry from one of the `REGIONS` options, the widths and the spacing."""
+    flags = {name: options_of("threshold")[name].flag for name in REGIONS}
+    if len(named := [name for name in REGIONS if getattr(options, name) is not None]) != 1:
+        raise InputError(f"Give exactly one search region, by one of: {', '.join(flags.values())}.")
+    kind, value, flag = named[0], getattr(options, named[0]), flags[named[0]]
+    if options.fwhm is None and kind != "resels":
+        raise InputError("Give the widths searched, as in --fwhm 6:30 or --sigma 2.5.")
+    low, high = options.fwhm or ((1.0,), (1.0,))
+    _check_lengths(low + high, "--fwhm")
+    spacing: Floats = np.ones(1)
+    terms, axes = None, None
+    if kind == "mask":
+        terms, spacing, axes = _mask_terms(options.sources["mask"], options.spacing)
+    elif kind == "box":
+        _check_lengths(value, flag)
+        terms = box_terms(value)
+    if terms is not None:
+        mu = volumes_from_terms(terms, spacing)
+    elif kind in _ROUND:
+        _check_lengths((value,), flag)
+        mu = _ROUND[kind](value)
+    else:
+        mu = np.array(value)
+        mu = mu[: max(np.flatnonzero(mu), default=0) + 1]
+        if kind == "resels":
+            mu *= low[0] ** np.arange(len(mu))
+    ndim = len(mu) - 1
+    if not 1 <= ndim <= 3 or not mu[-1] >= 0:
+        raise InputError(f"{flag} must describe a region of one to three dimensions, of size > 0.")
+    ends = [
+        per_axis(end, ndim, "--fwhm") if axes is None else per_axis(end, len(axes), "--fwhm")[axes]
+        for end in (low, high)
+    ]
+    if np.any(ends[0] > ends[1]):
+        raise InputError("The widths descend; give the smaller first, as in --fwhm 6:30.")
+    geometry = Geometry(mu, ends[0] / FWHM_PER_SIGMA, ends[1] / FWHM_PER_SIGMA, terms, spacing)
+    if terms is None and not geometry.round:
+        raise InputError(f"Widths for each axis need --mask or --box; {flag} has no axes.")
+    return geometry
+
+
+def _check_lengths(lengths: tuple[float, ...], flag: str) -> None:
+    if not all(_SHORTEST <= length <= _LONGEST for length in lengths):
+        raise InputError(f"{flag} must lie between {_SHORTEST:g} and {_LONGEST:g}; change units.")
+
+
+def _mask_terms(source: Any, spacing: tuple[float, ...] | None) -> tuple[Any, Floats, Any]:
+    from gpuscan.domains.lattice import Region
+    from gpuscan.io.align import mask_on
+    from gpuscan.io.stack import read_image
+
+    image = read_image(source, spacing, role="mask")
+    mask, _ = mask_on(image, image)
+    if np.count_nonzero(mask) < 2:
+        raise InputError(f"{image.name} has one voxel, which is no region. Give another --mask.")
+    region = Region.of(image.grid, mask)
+    axes = np.isin(np.arange(mask.ndim), region.axes)
+    return region.terms, region.spacing, axes
+
+
+def threshold(
+    *,
+    mask: Any = None,
+    box: Any = None,
+    ball: float | None = None,
+    hemisphere: float | None = None,
+    sphere_surface: float | None = None,
+    volumes: Any = None,
+    resels: Any = None,
+    fwhm: Any = None,
+    sigma: Any = None,
+    spacing: Any = None,
+    alpha: float = 0.05,
+    tail: str | None = None,
+    stat: str | None = None,
+    df: float | None = None,
+    noise: str = "gaussian",
+    background: float | None = None,
+    p_rule: str = "poisson",
+    height: float | None = None,
+) -> Answer:
+    """Return the height that is significant in a search over a region and a range of widths.
+
+    Parameters
+    ----------
+    mask, box, ball, hemisphere, sphere_surface, volumes, resels
+        Exactly one region: a mask image, side lengths, a radius, intrinsic volumes μ_0..μ_N, or
+        resel counts R_0..R_N. Resels need no width; with a range they refer to its lower end.
+    fwhm, sigma, spacing, alpha, tail, p_rule
+        As for `scan`.
+    stat, df
+        ``"t"`` and its degrees of freedom for a t field.
+    noise, background
+        ``"poisson"`` and the expected count in a voxel of `mask`, or in unit volume of any other
+        region. Heights are then smoothed counts less their mean, over their standard deviation,
+        and the default tail is the positive one.
+    height
+        Also give this height's ``p_value`` and ``log10_p_value``.
+
+    Returns
+    -------
+    Answer
+        With ``threshold``, ``curvatures``, ``warnings`` and the options as resolved.
+
+    Examples
+    --------
+    >>> import gpuscan
+    >>> answer = gpuscan.threshold(hemisphere=70, sigma=(2.87, 14.3), tail="positive", p_rule="ec")
+    >>> round(answer.threshold, 2)
+    4.92
+    """
+    options = Options.of("threshold", locals())
+    geometry, alpha, df, rate = (
+        read_geometry(options),
+        options.alpha,
+        options.df,
+        options.background,
+    )
+    counts = options.noise == "poisson"
+    tail = options.tail or ("positive" if counts else "both")
+    if counts != (rate is not None):
+        raise InputError(
+            "--noise poisson and --background RATE go together; give both, or neither."
+        )
+    if counts and (stat is not None or df is not None):
+        raise InputError("--stat and --df do not apply to counts; leave them out.")
+    stat = stat or ("t" if df else "z")
+    if (stat == "t") != (df is not None):
+        raise InputError("--stat t and --df N go together; give both, or neither.")
+    curvatures = geometry.curvatures()
+    warnings: list[str] = []
+    if rate is None:
+        curve = ec_tail(curvatures, df, tails=len(SIGNS[tail]), rule=p_rule)
+    else:
+        curve, warnings = _poisson_curve(geometry, rate, tail, p_rule)
+    critical = curve.threshold(alpha)
+    if not math.isfinite(critical):
+        raise InputError(f"With {df:g} degrees of freedom no height is significant. Add images.")
+    answer = Answer(threshold=critical, alpha=alpha, tail=tail, stat=stat, df=df, p_rule=p_rule)
+    answer.update(geometry.describe(), curvatures=curvatures.tolist())
+    answer.update(noise=noise, background=rate, warnings=warnings)
+    if (b := options.height) is not None:
+        log_p = float(curve.log_p(b if tail == "positive" else abs(b)))
+        answer.update(height=b, p_value=math.exp(log_p), log10_p_value=log_p / math.log(10))
+    return answer
+
+
+def _poisson_curve(geometry: Geometry, rate: float, tail: str, rule: str) -> tuple[Tail, list[str]]:
+    """Return the tail for counts, measuring each axis in its smallest σ, and warnings."""
+    from gpuscan.theory.rabinowitz_siegmund import poisson_tail
+
+    ratios, steps = geometry.sigma_high / geometry.sigma_low, geometry.spacing / geometry.sigma_low
+    if np.ptp(ratios) > 1e-9 * ratios[0]:
+        raise InputError(
+            "For counts the kernel must keep its shape: give the same ratio of widths on every "
+            "axis, as in --fwhm 6,6,9:24,24,36."
+        )
+    if geometry.terms is None:
+        volumes = geometry.volumes * steps[0] ** np.arange(geometry.ndim + 1)
+    else:
+        volumes = volumes_from_terms(geometry.terms, steps)
+    count = rate / float(np.prod(steps))
+    curve = poisson_tail(volumes, count, 1, ratios[0], tail=tail, rule=rule)
+    if (in_kernel := count * (2 * math.pi) ** (geometry.ndim / 2)) >= _FEW_COUNTS:
+        return curve, []
+    return curve, [
+        f"The narrowest kernel expects only {in_kernel:.2g} counts, too few for the formula. "
+        "Raise the widths, or scan the data with --inference simulation."
+    ]
