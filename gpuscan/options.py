@@ -36,9 +36,8 @@ def number(value: Any, option: str, *, above: float = -math.inf, below: float = 
     except (TypeError, ValueError):
         parsed = math.nan
     if not above < parsed < below:
-        limits = [f" above {above:g}"] * (above > -math.inf) + [f" below {below:g}"] * (
-            below < math.inf
-        )
+        limits = [f" above {above:g}"] * (above > -math.inf)
+        limits += [f" below {below:g}"] * (below < math.inf)
         raise InputError(f"{option} is {value!r}; give a finite number{' and'.join(limits)}.")
     return parsed
 

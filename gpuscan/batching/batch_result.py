@@ -16,7 +16,7 @@ from gpuscan.api.result import Result
 from gpuscan.arrays import Array
 from gpuscan.batching.output_folder import INDEX, holds_batch
 from gpuscan.errors import InputError
-from gpuscan.io.result_files import write_tsv
+from gpuscan.io.result_files import tsv_text, write_tsv
 from gpuscan.result.folder import read_record
 from gpuscan.result.record import plain
 
@@ -26,7 +26,7 @@ _WHOLE = ("rank", "peaks", "frame")
 
 
 def column_type(name: str) -> str:
-    """Text is locked as Python strings: one long message would otherwise widen every row."""
+    """Text is kept as Python strings: one long message would otherwise widen every row."""
     return "O" if name in _TEXT else "i8" if name in _WHOLE else "f8"
 
 
@@ -79,9 +79,8 @@ class Batch:
         return counts | {"with_peaks": with_peaks, "resumed": self.resumed}
 
     def __repr__(self) -> str:
-        return "<gpuscan.Batch: {items} items, {failed} failed, {peaks} peaks>".format(
-            **self.counts
-        )
+        text = "<gpuscan.Batch: {items} items, {failed} failed, {peaks} peaks>"
+        return text.format(**self.counts)
 
     def _index(self) -> dict[str, Any]:
         names = ("version", "backend", "options", "counts", "warnings")
@@ -124,16 +123,14 @@ def load_batch(path: str | os.PathLike[str]) -> Batch:
 def _read(path: Path) -> Array:
     with path.open(encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file, delimiter="\t")
-    return batch_table(
-        {name: [_value(name, row[n]) for row in rows] for n, name in enumerate(header)}
-    )
+    columns = {name: [_value(name, row[n]) for row in rows] for n, name in enumerate(header)}
+    return batch_table(columns)
 
 
 def _value(name: str, text: str) -> Any:
-    if name not in _TEXT:
-        return float(text) if text else math.nan
-    guarded = text.startswith("'") and text[1:].lstrip().startswith(("=", "+", "-", "@"))
-    return text[guarded:]
+    if name in _TEXT:
+        return tsv_text(text)
+    return float(text) if text else math.nan
 
 
 def load(path: str | os.PathLike[str]) -> Any:

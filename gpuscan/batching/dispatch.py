@@ -8,17 +8,7 @@ from typing import Any
 
 from gpuscan.batching import worker
 from gpuscan.batching.discovery import BatchInput
-from gpuscan.batching.job import (
-    InputHeader,
-    Item,
-    ItemOutcome,
-    Job,
-    failure,
-    open_items,
-    read_header,
-    reason_for,
-    wants_volumes,
-)
+from gpuscan.batching.job import InputHeader, Item, ItemOutcome, Job, failure, reason_for
 from gpuscan.batching.journal import Entry, Journal, JournalKey, array_fingerprint, file_fingerprint
 from gpuscan.batching.pools import WorkerPool
 from gpuscan.engine.images import ImagePipeline
@@ -60,8 +50,8 @@ def read_headers(
 
 def _array_entry(source: BatchInput, pipeline: ImagePipeline, resumable: bool) -> Entry:
     try:
-        header = read_header(source.array, pipeline, wants_volumes(pipeline))
-        with open_items(source.array, header.stacked, pipeline) as stack:
+        header = worker.read_header(source.array, pipeline, worker.wants_volumes(pipeline))
+        with worker.open_items(source.array, header.stacked, pipeline) as stack:
             fingerprint = array_fingerprint(stack, header.frames) if resumable else ""
     except Exception as error:
         header, fingerprint = InputHeader(reason_for(error)), ""
@@ -113,7 +103,7 @@ def _with_arrays(
             yield from frames
             continue
         pipeline = pipeline or job.checked(here=False)
-        with open_items(source.array, header.stacked, pipeline) as stack:
+        with worker.open_items(source.array, header.stacked, pipeline) as stack:
             fits = pipeline.fits(stack)
             for item in frames:
                 try:

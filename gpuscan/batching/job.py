@@ -4,7 +4,6 @@ import json
 import math
 import os
 import uuid
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from gpuscan.engine.inputs import ROLES
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.series import expand, read_series
-from gpuscan.io.stack import Stack, open_stack, read_image
+from gpuscan.io.stack import read_image
 from gpuscan.options import Options
 
 
@@ -103,15 +102,6 @@ def is_image(value: Any) -> bool:
     return isinstance(value, Image) or len(shape) > 1 or math.prod(shape) > 3
 
 
-def wants_volumes(pipeline: ImagePipeline) -> bool:
-    """Say whether the options are for images of three axes."""
-    settings = pipeline.options
-    if "mask" in settings.sources:
-        with open_stack(settings.sources["mask"], role="mask") as stack:
-            return sum(length > 1 for length in stack.grid.shape) == 3
-    return any(len(values) == 3 for values in (settings.spacing or (), *(settings.fwhm or ())))
-
-
 class InputHeader(NamedTuple):
     """What a source's header says."""
 
@@ -123,25 +113,6 @@ class InputHeader(NamedTuple):
     """Of one frame."""
     guess: str | None = None
     """That an axis was taken to hold frames, in words for the user."""
-
-
-def read_header(source: Any, pipeline: ImagePipeline, volumes: bool) -> InputHeader:
-    """Split a first axis that has no spacing into frames, unless `volumes` are wanted."""
-    spacing, pick = pipeline.options.spacing, pipeline.reader.pick
-    if volumes:
-        with suppress(InputError), open_stack(source, spacing, pick=pick) as stack:
-            return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape)
-    with open_stack(source, spacing, pick=pick, leading="frames") as stack:
-        guess = stack.guess if stack.frames > 1 else None
-        return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape, guess)
-
-
-def open_items(source: Any, stacked: bool, pipeline: ImagePipeline) -> Stack:
-    """Open a source with the axes and notices that it has in ``scan``, or ``scan --frame N``."""
-    pick = pipeline.reader.pick
-    if stacked and pick.frame is None:
-        pick = replace(pick, frame=0)
-    return open_stack(source, pipeline.options.spacing, pick=pick)
 
 
 class WorkerDied(Exception):

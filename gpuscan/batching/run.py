@@ -78,10 +78,8 @@ def batch(
     >>> found.peaks["input"].tolist()
     ['array[1]']
     """
-    if (
-        "underlay"
-        in Options.of("batch", options | {"jobs": jobs, "correction": correction}).sources
-    ):
+    checked = Options.of("batch", options | {"jobs": jobs, "correction": correction})
+    if "underlay" in checked.sources:
         raise InputError("A batch's index has no underlay; leave out --underlay.")
     if jobs is not None and scheduler is not None:
         raise InputError("--jobs starts local workers, and --scheduler has its own; give one.")

@@ -6,27 +6,18 @@ import math
 import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any
 
 from gpuscan._version import __version__
 from gpuscan.batching.item_maps import encode_maps
-from gpuscan.batching.job import (
-    InputHeader,
-    Item,
-    ItemOutcome,
-    Job,
-    failure,
-    open_items,
-    read_header,
-    reason_for,
-    wants_volumes,
-)
+from gpuscan.batching.job import InputHeader, Item, ItemOutcome, Job, failure, reason_for
 from gpuscan.engine.images import ImagePipeline
 from gpuscan.engine.inputs import BYTES_PER_VOXEL, Mapper, voxels_within
 from gpuscan.errors import InputError
 from gpuscan.image import Grid, Image
-from gpuscan.io.stack import Stack
+from gpuscan.io.stack import Stack, open_stack
 from gpuscan.result.record import Record
 
 _MOST_PIPELINES = 8
@@ -133,6 +124,34 @@ def _worker_for(job: Job) -> _Worker:
     if thread not in _workers:
         _workers[thread] = _Worker(job)
     return _workers[thread]
+
+
+def wants_volumes(pipeline: ImagePipeline) -> bool:
+    """Say whether the options are for images of three axes."""
+    settings = pipeline.options
+    if "mask" in settings.sources:
+        with open_stack(settings.sources["mask"], role="mask") as stack:
+            return sum(length > 1 for length in stack.grid.shape) == 3
+    return any(len(values) == 3 for values in (settings.spacing or (), *(settings.fwhm or ())))
+
+
+def read_header(source: Any, pipeline: ImagePipeline, volumes: bool) -> InputHeader:
+    """Split a first axis that has no spacing into frames, unless `volumes` are wanted."""
+    spacing, pick = pipeline.options.spacing, pipeline.reader.pick
+    if volumes:
+        with suppress(InputError), open_stack(source, spacing, pick=pick) as stack:
+            return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape)
+    with open_stack(source, spacing, pick=pick, leading="frames") as stack:
+        guess = stack.guess if stack.frames > 1 else None
+        return InputHeader(None, stack.chosen, stack.frames > 1, stack.grid.shape, guess)
+
+
+def open_items(source: Any, stacked: bool, pipeline: ImagePipeline) -> Stack:
+    """Open a source with the axes and notices that it has in ``scan``, or ``scan --frame N``."""
+    pick = pipeline.reader.pick
+    if stacked and pick.frame is None:
+        pick = replace(pick, frame=0)
+    return open_stack(source, pipeline.options.spacing, pick=pick)
 
 
 def read_headers(job: Job, paths: Sequence[str]) -> list[InputHeader]:

@@ -95,14 +95,12 @@ def _show_summary(found: "gpuscan.Batch", cut: bool) -> None:
     rows = found.summary[:_MOST_ROWS] if cut else found.summary
     formats = {"stat_max": ".2f", "p_value": ".3g", "p_batch": ".3g", "peaks": "d"}
     formats = {name: form for name, form in formats.items() if name in (rows.dtype.names or ())}
-    show_table(
-        ["input", "status", *formats],
-        [
-            [_printable(row["input"]), row["status"]]
-            + [format(row[n], form) if row["status"] == "ok" else "" for n, form in formats.items()]
-            for row in rows
-        ],
-    )
+    cells = [
+        [_printable(row["input"]), row["status"]]
+        + [format(row[n], form) if row["status"] == "ok" else "" for n, form in formats.items()]
+        for row in rows
+    ]
+    show_table(["input", "status", *formats], cells)
     if more := len(found.summary) - len(rows):
         click.echo(f"... and {more:,} more in summary.tsv")
 

@@ -5,16 +5,9 @@ from typing import Any
 
 import click
 
+from gpuscan.cli import printing
 from gpuscan.cli.flags import command
-from gpuscan.cli.printing import (
-    Call,
-    echo,
-    show_facts,
-    show_json,
-    show_result,
-    show_table,
-    shown_as_json,
-)
+from gpuscan.cli.printing import Call, echo, show_facts, show_table, shown_as_json
 
 _FORMS = {"power": ".4f", "amplitude": ".3f", "effect": ".3f", "subjects": ",", "threshold": ".4f"}
 
@@ -58,19 +51,16 @@ def power(call: Call, options: SimpleNamespace) -> None:
     facts = {name: format(answer[name], _FORMS[name]) for name in names}
     if "threshold" in facts:
         field = "t" if answer.variance == "voxel" else "z"
-        facts["threshold"] += (
-            f"  ({field}; family-wise level {answer.alpha:g}, tail: {answer.tail})"
-        )
+        level = f"family-wise level {answer.alpha:g}, tail: {answer.tail}"
+        facts["threshold"] += f"  ({field}; {level})"
     if not options.quiet:
         show_facts(facts | {"signal FWHM": f"{answer.signal_fwhm:.4g}"})
         echo(f"\nThe {unknown}{' needed' * (unknown != 'power')}, by the signal's width:\n")
-    show_table(
-        ["signal FWHM", "searched", f"only {answer.fixed_fwhm:.3g}"],
-        [
-            [f"{width:.4g}", *("-" if v is None else format(v, _FORMS[unknown]) for v in values)]
-            for width, *values in map(dict.values, answer.table)
-        ],
-    )
+    rows = [
+        [f"{width:.4g}", *("-" if v is None else format(v, _FORMS[unknown]) for v in values)]
+        for width, *values in map(dict.values, answer.table)
+    ]
+    show_table(["signal FWHM", "searched", f"only {answer.fixed_fwhm:.3g}"], rows)
     if options.output is not None and not options.quiet:
         echo(f"\nSaved in {options.output}", err=True)
 
@@ -97,9 +87,8 @@ def calibrate(call: Call, options: SimpleNamespace) -> None:
     if "height" in answer:
         simulated = "beyond what the simulation reaches"
         if answer.simulated_p_value is not None:
-            simulated = (
-                f"{answer.simulated_p_value:.3g} ± {answer.standard_error:.1g} by simulation"
-            )
+            simulated = f"{answer.simulated_p_value:.3g} ± {answer.standard_error:.1g}"
+            simulated += " by simulation"
         facts[f"p of {answer.height:g}"] = f"{answer.p_value:.3g} by the formula; {simulated}"
     show_facts(facts)
 
@@ -109,9 +98,9 @@ def demo(call: Call, options: SimpleNamespace) -> None:
     """Scan a simulation of the PET study of Siegmund & Worsley (1995)."""
     answer = call()
     if options.as_json:
-        show_json(answer.pop("result").to_dict() | answer)
+        printing.show_json(answer.pop("result").to_dict() | answer)
         return
-    show_result(answer.result, options)
+    printing.show_result(answer.result, options)
 
     def place(peak: dict[str, float] | None) -> list[str]:
         if peak is None:
@@ -120,16 +109,11 @@ def demo(call: Call, options: SimpleNamespace) -> None:
         return [f"({where})", f"{peak['fwhm']:.1f}", f"{peak['stat']:.2f}"]
 
     click.echo("\nWhat was planted, what the search found, and what one fixed width finds:\n")
-    show_table(
-        ["planted at", "fwhm", "stat", "found at", "fwhm", "stat"]
-        + [f"only {fwhm:.1f} mm" for fwhm in answer.fixed_fwhm],
-        [
-            place(signal)
-            + place(signal["found"])
-            + ["missed" if stat is None else f"{stat:.2f}" for stat in signal["fixed"]]
-            for signal in answer.planted
-        ],
-    )
+    header, rows = ["planted at", "fwhm", "stat", "found at", "fwhm", "stat"], []
+    for signal in answer.planted:
+        fixed = ["missed" if stat is None else f"{stat:.2f}" for stat in signal["fixed"]]
+        rows.append(place(signal) + place(signal["found"]) + fixed)
+    show_table(header + [f"only {fwhm:.1f} mm" for fwhm in answer.fixed_fwhm], rows)
 
 
 @command()

@@ -85,9 +85,8 @@ class SampledRate:
             for low, step, n in zip(lattice.low, lattice.spacing, cells, strict=True)
         ]
         self.values = np.empty(cells * fine)
-        for rows in np.array_split(
-            np.arange(len(lines[0])), -(-self.values.size // _RASTER_SAMPLES)
-        ):
+        parts = -(-self.values.size // _RASTER_SAMPLES)
+        for rows in np.array_split(np.arange(len(lines[0])), parts):
             places = np.stack(np.meshgrid(lines[0][rows], *lines[1:], indexing="ij"), axis=-1)
             self.values[rows] = rate(places.reshape(-1, len(lines))).reshape(places.shape[:-1])
 
@@ -108,8 +107,7 @@ class SampledRate:
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Return (count, ndim) positions in steps, drawn at the sampled rate."""
-        chosen = np.searchsorted(
-            self._running, np.sort(rng.random(count)) * self._running[-1], "right"
-        )
+        levels = np.sort(rng.random(count)) * self._running[-1]
+        chosen = np.searchsorted(self._running, levels, "right")
         corners = np.column_stack(np.unravel_index(chosen, self.values.shape))
         return (corners + rng.random(corners.shape)) / self._fine

@@ -187,9 +187,8 @@ class Region:
 def neighbour_pairs(region: Region, indices: Indices) -> list[tuple[Indices, Indices]]:
     """For each axis, pair flat `indices` with a neighbour in the region, where they have one."""
     pairs = []
-    stride, within = math.prod(region.shape), indices
-    for length in region.shape:
-        stride //= length
+    within = indices
+    for length, stride in zip(region.shape, region.strides.tolist(), strict=True):
         position = within // stride
         within = within - position * stride
         # Stepping towards the middle keeps the sample the same after a flip.
@@ -217,9 +216,7 @@ def sample_cells(region: Region, inner: int, outer: int) -> dict[tuple[int, ...]
     Up to `inner` cells span all the axes. Up to `outer` span each smaller set; they lie where the
     region ends along the other axes, as only such cells add to the lower intrinsic volumes.
     """
-    mask = np.ones(region.shape, bool) if region.mask is None else region.mask
-    ndim = mask.ndim
-    strides = np.cumprod((1, *mask.shape[:0:-1]))[::-1]
+    mask, ndim, strides = region.searched, len(region.shape), region.strides
     rng = np.random.default_rng(0)
     samples = {}
     for axes in (axes for size in range(ndim + 1) for axes in combinations(range(ndim), size)):

@@ -90,9 +90,8 @@ def by_chance(equal: Mask, others: Mask) -> bool:
     touching = np.intp(0)
     for axis in range(equal.ndim):
         first, second = np.moveaxis(equal, axis, 0), np.moveaxis(others, axis, 0)
-        touching += np.count_nonzero(first[1:] & second[:-1]) + np.count_nonzero(
-            first[:-1] & second[1:]
-        )
+        touching += np.count_nonzero(first[1:] & second[:-1])
+        touching += np.count_nonzero(first[:-1] & second[1:])
     return bool(touching > _COMMON * 2 * equal.ndim * np.count_nonzero(others))
 
 
@@ -147,7 +146,7 @@ def constant_patches(values: Array, region: Region, widest_vox: Floats) -> Mask 
         return None
     from scipy import ndimage
 
-    inside = np.ones(values.shape, bool) if region.mask is None else region.mask
+    inside = region.searched
     data = values[inside]
     highest = values == data.max()
     sides = np.maximum((1.5 * widest_vox).astype(int), _SOLID_SIDE) - 2

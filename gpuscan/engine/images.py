@@ -33,9 +33,8 @@ class ImagePipeline(Pipeline):
         keep = min(keep_bytes, (options.memory or 4 * keep_bytes) // 4)
         selection = select_backend(options.backend, options.threads)
         plan = partial(ScaleSearch, keep_bytes=keep)
-        super().__init__(
-            "scan", options, self.reader.read, partial(_fit, self.reader), plan, selection
-        )
+        fit = partial(_fit, self.reader)
+        super().__init__("scan", options, self.reader.read, fit, plan, selection)
 
     @property
     def memory(self) -> float:

@@ -42,6 +42,8 @@ class ImageReader:
     def __init__(self, options: Options) -> None:
         self.options, self.pick = options, Pick(options.frame, options.channel, options.axes)
         self.files = {name: options.sources[name] for name in ROLES if name in options.sources}
+        also = options.sources.get("also", [])
+        self.also = also if isinstance(also, list | tuple) else [also]
         self._images: dict[str, Image] = {}
         self._aligned: dict[str, tuple[dict[str, Any], Companion]] = {}
         for name, source in self.files.items():
@@ -84,11 +86,7 @@ class ImageReader:
     def read(self, source: Any) -> ImageData:
         spacing, sources = self.options.spacing, self.options.sources
         image = self.placed(read_image(source, spacing, pick=self.pick))
-        also = sources.get("also", [])
-        others = (
-            read_image(one, spacing, "channel", self.pick)
-            for one in (also if isinstance(also, list | tuple) else [also])
-        )
+        others = (read_image(one, spacing, "channel", self.pick) for one in self.also)
         channels = [Companion(other.name, *values_on(other, image)) for other in others]
         given = sources.get("residuals")
         series = () if given is None else read_series(given, spacing, "residual image")

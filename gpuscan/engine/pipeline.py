@@ -106,12 +106,8 @@ class Pipeline:
         options = self.options.recorded() | {"backend": backend.name, "tail": model.tail}
         options |= {"spacing": model.grid.spacing, "inference": null.method, "draws": null.draws}
         options |= model.resolved | inference.resolved | found.options
-        search: dict[str, Any] = {
-            "unit": model.grid.unit,
-            "method": null.method,
-            "backend_reason": reason,
-        }
-        search |= {"null_quantiles": null.quantiles()} | found.search
+        search: dict[str, Any] = {"unit": model.grid.unit, "method": null.method}
+        search |= {"backend_reason": reason, "null_quantiles": null.quantiles()} | found.search
         if model.points is not None:
             found.display.keep_points(model.points, model.cases)
         return Record(
@@ -142,9 +138,8 @@ def tested_layers(
     filter: Filter, frames: Sequence[FieldModel], null: Null | None
 ) -> Iterator[Layer]:
     """Return the layers whose maxima are wanted, given their null if that is known already."""
-    layers = frames[0].layers(
-        filter, frames, null is not None and filter.has_shortcut(null.threshold)
-    )
+    peaks_only = null is not None and filter.has_shortcut(null.threshold)
+    layers = frames[0].layers(filter, frames, peaks_only)
     checkable = frames[0].check_euler and null is not None and null.refined
     return euler_checked(filter, layers, frames) if checkable else layers
 
@@ -158,9 +153,8 @@ class ScaleSearch:
         self.frames_at_once = frames_at_once(model.region)
 
     def serves(self, model: FieldModel) -> bool:
-        return self._key == (type(model), model.key) and self.filter.region.same_voxels(
-            model.region
-        )
+        alike = self._key == (type(model), model.key)
+        return alike and self.filter.region.same_voxels(model.region)
 
     def run(self, frames: Sequence[FieldModel]) -> Iterable[tuple[float, Any]]:
         filter, inference, first, summary = self.filter, self.inference, frames[0], None
@@ -186,11 +180,8 @@ class ScaleSearch:
         if null.method == "simulation":
             search["standard_error"] = null.standard_error(float(maxima[0].height[0]))
         ends = [end * region.spacing * FWHM_PER_SIGMA for end in (scales.low_vox, scales.high_vox)]
-        options = {
-            "fwhm": ends,
-            "scales": scales.count,
-            "threads": getattr(backend, "threads", None),
-        }
+        threads = getattr(backend, "threads", None)
+        options = {"fwhm": ends, "scales": scales.count, "threads": threads}
         columns = peak_table_columns(model, peaks, null, regions)
         model.restore_coordinates(columns)
         return Findings(columns, search, options, ridge_warnings(ridges), display, details, fields)
@@ -204,17 +195,15 @@ class ScaleSearch:
     ) -> tuple[Any, ...]:
         """Return the display, and the functions that make the details and the fields on demand."""
         filter, region, summary = self.filter, model.region, maxima[1]
+        centres, sigma_vox = region.grid_points(peaks.position), model.scales.sigma_vox(peaks.layer)
 
         def layers() -> Iterator[Layer]:
             # Unlike a generator, this holds no layer's components while the next are made.
-            return map(
-                partial(Layer._replace, components=None), model.layers(filter, [model], False)
-            )
+            without_components = partial(Layer._replace, components=None)
+            return map(without_components, model.layers(filter, [model], False))
 
         return (
-            display_of(
-                model, region.grid_points(peaks.position), model.scales.sigma_vox(peaks.layer)
-            ),
+            display_of(model, centres, sigma_vox),
             lambda: _details(model, filter.backend, layers, peaks, null, summary),
             lambda: differentiated(filter.backend, layers(), region, model.scales),
         )

@@ -40,9 +40,8 @@ def search_events(table: Any, options: Options) -> Record:
         raise InputError("Give as --background a rate or an image, and only without --mark.")
     selection = select_backend(options.backend, options.threads)
     # Simulations, and the curvatures for controls, apply the filter more than once.
-    plan = partial(
-        ScaleSearch, keep_bytes=KEEP_BYTES * (cases or options.inference == "simulation")
-    )
+    reused = cases or options.inference == "simulation"
+    plan = partial(ScaleSearch, keep_bytes=KEEP_BYTES if reused else 0)
     read = partial(read_pattern, options=options)
     return Pipeline("events", options, read, EventModel, plan, selection).one(table)
 
@@ -63,15 +62,11 @@ def read_pattern(source: Any, options: Options) -> PointPattern:
     space = read_points(table, columns, options.coordinates)
     if options.shape == "disc" and len(space.columns) != 2:
         raise InputError("--shape disc needs two columns, as in --columns x,y.")
-    area = _study_area(
-        region, space, None if density is None else read_image(density, role="background")
-    )
+    density = None if density is None else read_image(density, role="background")
+    area = _study_area(region, space, density)
     parts.insert(0, (space, area))
-    notices = [
-        *table.notices,
-        *space.notices,
-        *(note for _, part in parts for note in part.notices),
-    ]
+    notices = [*table.notices, *space.notices]
+    notices += [note for _, part in parts for note in part.notices]
     inside = np.all([part.contains(points.values) for points, part in parts], axis=0)
     if not inside.any():
         raise InputError(
@@ -171,10 +166,8 @@ def _polygon(source: Any, points: PointTable) -> StudyArea:
     table = read_table(np.array(source) if isinstance(source, list | tuple) else source, "polygon")
     own = {name.casefold() for name in table.columns}
     shared = all(name.casefold() in own for name in points.columns)
-    corners = read_points(
-        table, points.columns if shared else None, "lonlat" if points.frame else "flat"
-    )
-    vertices = corners.values
+    columns, coordinates = points.columns if shared else None, "lonlat" if points.frame else "flat"
+    vertices = read_points(table, columns, coordinates).values
     if points.values.shape[1] != 2 or vertices.shape[1] != 2:
         raise InputError("A polygon needs points in two columns; give a box or a mask as --region.")
     if np.linalg.matrix_rank(vertices - vertices[0]) < 2:

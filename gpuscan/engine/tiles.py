@@ -21,14 +21,8 @@ from gpuscan.arrays import Array, Floats, Indices, Mask, Slices
 from gpuscan.backends.protocol import Backend
 from gpuscan.backends.selection import select_backend
 from gpuscan.domains.lattice import Region, Tile
-from gpuscan.engine.inputs import (
-    BYTES_PER_VOXEL,
-    OWN_BYTES,
-    ROLES,
-    ImageReader,
-    Mapper,
-    voxels_within,
-)
+from gpuscan.engine import inputs
+from gpuscan.engine.inputs import BYTES_PER_VOXEL, OWN_BYTES, ROLES, ImageReader, Mapper
 from gpuscan.engine.pipeline import Pipeline, ScaleSearch, tested_layers
 from gpuscan.errors import EmptyRegionError, InputError
 from gpuscan.filters.scale_space import Filter, Layer, choose_scales
@@ -38,6 +32,7 @@ from gpuscan.inference.null import Null
 from gpuscan.io.align import mask_on, same_voxels
 from gpuscan.io.memory import release, scratch_array
 from gpuscan.io.stack import Stack, open_stack
+from gpuscan.io.stored import box_shape
 from gpuscan.measure.peaks import candidates, one_for_each_signal, with_amplitudes
 from gpuscan.models.base import FieldModel, ImageData, ImageModel, image_model
 from gpuscan.models.estimates import SPREAD_SAMPLE
@@ -55,14 +50,10 @@ _RIM = 3
 _CLOSE_UP_FWHMS = 4
 
 
-def _sides(box: Slices) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in box)
-
-
 def cut(shape: Sequence[int], halo: Sequence[int], memory: float, slow_axis: int) -> list[Tile]:
     """Cut with as little overlap as will fit; with none, across the file's `slow_axis` first."""
     lengths, margins, counts = np.array(shape), 2 * np.array(halo), np.ones(len(shape), int)
-    most = min(voxels_within(memory), _MOST_VOXELS)
+    most = min(inputs.voxels_within(memory), _MOST_VOXELS)
     order = sorted(range(len(shape)), key=lambda axis: abs(axis - slow_axis))
     while (size := math.prod(np.minimum(-(-lengths // counts) + margins, lengths).tolist())) > most:
         cores = lengths // (counts + 1)
@@ -143,7 +134,7 @@ class _Task:
 
     def open(self) -> tuple[ImageModel, ImageData]:
         """Return the model for this tile alone, and its data but for the user's mask."""
-        grid, model = Grid(_sides(self.box), self.header.grid.spacing), copy(self.model)
+        grid, model = Grid(box_shape(self.box), self.header.grid.spacing), copy(self.model)
         image = replace(self.header, values=self.read("image"), grid=grid, stated=None, notices=())
         names = self.sources.keys() - {"image", "mask"}
         files = {name: Companion(f"The {name}", self.read(name), []) for name in names}
@@ -165,11 +156,9 @@ def _raw_values(task: _Task) -> Array:
 
 def _locate(task: _Task) -> tuple[Mask | bool, int]:
     """Return which voxels of the core are searched, and how many the user's mask has there."""
-    inner, given = (
-        task.tile.inner,
-        np.nan_to_num(task.read("mask")) if "mask" in task.sources else None,
-    )
-    allowed = math.prod(_sides(inner)) if given is None else int(np.count_nonzero(given[inner]))
+    inner = task.tile.inner
+    given = np.nan_to_num(task.read("mask")) if "mask" in task.sources else None
+    allowed = math.prod(box_shape(inner)) if given is None else int(np.count_nonzero(given[inner]))
     if allowed == 0:
         return False, 0
     model, data = task.open()
@@ -216,11 +205,9 @@ class _Swept(NamedTuple):
 def _sweep(null: Null, task: _Task) -> _Swept:
     (model, filter, at), tile = task.loaded(), task.tile
     # Deeper in the halo the layers are not the whole image's, and must not compete.
-    window, backend, rows = (
-        np.zeros(model.region.shape, bool),
-        filter.backend,
-        [model.covariate(at)],
-    )
+    window = np.zeros(model.region.shape, bool)
+    backend = filter.backend
+    rows = [model.covariate(at)]
     window[tuple(slice(max(part.start - _RIM, 0), part.stop + _RIM) for part in tile.inner)] = True
     shown = backend.upload(window[None])
     shown = backend.combine("over_root", shown, shown)
@@ -255,7 +242,7 @@ class TiledImage:
         self, stack: Stack, frame: int, reader: ImageReader, memory: float, mapper: Mapper
     ) -> None:
         self.image, header = LazyFrame(stack.opening, frame), stack.header(frame)
-        self.mapper, self._memory, self._options = mapper, memory, reader.options.but(sources={})
+        self.mapper, self._memory = mapper, memory
         self._recorded = reader.recorded(header)
         files = {name: LazyFrame((file, None, ROLES[name])) for name, file in reader.files.items()}
         if "mask" in files:
@@ -280,22 +267,17 @@ class TiledImage:
                 "that out, or raise --memory."
             )
         plan = partial(_TiledSearch, self)
-        return Pipeline(
-            "scan", options, lambda one: one, TiledImage.fit, plan, whole.selection
-        ).one(self)
+        pipeline = Pipeline("scan", options, lambda one: one, TiledImage.fit, plan, whole.selection)
+        return pipeline.one(self)
 
     def fit(self, options: Options) -> ImageModel:
         header, grid = self._header, self._header.grid
-        model = image_model(
-            options, header, partial(self.gather, _raw_values, None, Region.of(grid, None))
-        )
+        take = partial(self.gather, _raw_values, None, Region.of(grid, None))
+        model = image_model(options, header, take)
         model.set_region(region := self._region(model))
         totals = (part for _, part in self.over(_totals, "Counting", model, region))
-        model.estimate(
-            header,
-            partial(self.gather, _prepared_values, model, region),
-            lambda: np.sum([*totals], axis=0),
-        )
+        take = partial(self.gather, _prepared_values, model, region)
+        model.estimate(header, take, lambda: np.sum([*totals], axis=0))
         model.warnings += self._notices
         model.resolved |= self._recorded
         return model
@@ -306,9 +288,8 @@ class TiledImage:
         mask, allowed, reach = None, 0, np.zeros(len(whole.box))
         scales, _ = choose_scales(whole, options.fwhm, options.scales)
         reach[list(whole.axes)] = FWHM_PER_SIGMA * scales.high_vox
-        for tile, (searched, count) in self.over(
-            _locate, "Finding the data", model, every_axis, reach
-        ):
+        located = self.over(_locate, "Finding the data", model, every_axis, reach)
+        for tile, (searched, count) in located:
             allowed += count
             if searched is not True:
                 mask = np.ones(whole.grid.shape, bool) if mask is None else mask
@@ -338,17 +319,14 @@ class TiledImage:
             sent.region = replace(region, mask=None)
         halo = [0] * ndim if reach_vox is None else [math.ceil(r) + 2 * _RIM for r in reach_vox]
         # Medical formats store their first axis fastest.
-        tiles = cut(
-            region.shape, halo, self._memory, (ndim - 1) * (region.grid.family == "medical")
-        )
+        slow_axis = ndim - 1 if region.grid.family == "medical" else 0
+        tiles = cut(region.shape, halo, self._memory, slow_axis)
         tiles = [tile for tile in tiles if region.mask is None or region.mask[tile.core].any()]
         wanted = np.zeros((0, ndim), int) if points is None else points
 
         def task(tile: Tile) -> _Task:
-            box, mask = (
-                region.grid_box(tile.box),
-                None if region.mask is None else region.mask[tile.box],
-            )
+            box = region.grid_box(tile.box)
+            mask = None if region.mask is None else region.mask[tile.box]
             mask = None if mask is None or mask.all() else np.ascontiguousarray(mask)
             sources = {
                 name: source if getattr(source, "on_disk", False) else source[box]
@@ -404,9 +382,8 @@ class _TiledSearch(ScaleSearch):
         # A tile needs the threshold alone, and functions cannot be sent to it.
         work = partial(_sweep, replace(null, log_p=np.negative, standard_error=abs))
         swept = list(tiled.over(work, "Scanning", model, region, self._reach, points))
-        tops, peaks, ridges, _, sums, noises, warnings = zip(
-            *(one for _, one in swept), strict=True
-        )
+        parts = (one for _, one in swept)
+        tops, peaks, ridges, _, sums, noises, warnings = zip(*parts, strict=True)
         if not model.inflates:
             model.sampled = _stitched(((tile, one.sampled) for tile, one in swept), points)
         model.sums, model.resolved["tiles"] = np.sum(sums, axis=0), len(swept)
@@ -433,13 +410,12 @@ class _TiledSearch(ScaleSearch):
         order = "F" if region.grid.family == "medical" else "C"
         types = {"stat_max": np.float32, "fwhm_best": np.float32, "significant": np.uint8}
         maps = {name: scratch_array(region.grid.shape, kind, order) for name, kind in types.items()}
-        passed = self._tiled.over(
-            partial(_maps, threshold), "Making maps", model, region, self._reach, peaks
-        )
+        work = partial(_maps, threshold)
+        passed = self._tiled.over(work, "Making maps", model, region, self._reach, peaks)
         for tile, (parts, at_peaks) in passed:
             box = region.grid_box(tile.core)
             for name, values in maps.items():
-                values[box] = parts[name].reshape(_sides(box))
+                values[box] = parts[name].reshape(box_shape(box))
                 release(values)
             profiles[tile.owned(peaks)] = at_peaks.T
         # A peak can pass the threshold between voxels only.

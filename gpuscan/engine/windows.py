@@ -22,14 +22,9 @@ from gpuscan.engine.pipeline import Findings, Pipeline, display_of
 from gpuscan.engine.points import read_pattern
 from gpuscan.errors import InputError
 from gpuscan.image import per_axis
+from gpuscan.inference import windows
 from gpuscan.inference.null import Inference, Null
-from gpuscan.inference.windows import (
-    box_caveat,
-    line_caveat,
-    point_caveat,
-    window_draws,
-    window_inference,
-)
+from gpuscan.inference.windows import window_draws, window_inference
 from gpuscan.io.point_table import is_table
 from gpuscan.measure.windows import box_columns, box_maps, cluster_columns, line_columns, line_maps
 from gpuscan.models.base import NoiseModel
@@ -45,13 +40,8 @@ from gpuscan.theory.nardi_siegmund_yakir import ScoreField
 from gpuscan.theory.siegmund_yakir import box_positions, rectangle_tail
 
 # Past these limits a search or its simulations would take hours, and is refused at once.
-_MOST_SIZES, _MOST_WINDOWS, _MOST_VISITS, _MOST_SIMULATED, _MOST_POINTS = (
-    1e6,
-    1e11,
-    3e10,
-    1e13,
-    1e10,
-)
+_MOST_SIZES, _MOST_WINDOWS, _MOST_VISITS = 1e6, 1e11, 3e10
+_MOST_SIMULATED, _MOST_POINTS = 1e13, 1e10
 # For one, two and three axes; each gives some hundreds to a thousand sizes.
 _DEFAULT_LONGEST = (1024, 32, 8)
 # The FWHM in pixels: the narrowest for which the formula has room to spare.
@@ -71,12 +61,9 @@ def search_windows(source: Any, options: Options) -> Record:
         options.refuse("an image")
         reader, plan = ImageReader(options), _Lines if options.shape == "line" else _Boxes
         record = Pipeline("windows", options, reader.read, PixelModel, plan, selection).one(source)
-        also = options.sources.get("also", [])
-        also = [label(one) for one in (also if isinstance(also, list | tuple) else [also])]
         name = os.fspath(source) if isinstance(source, str | os.PathLike) else None
-        record.options |= plain(
-            {"image": name, "also": also, "mask": options.mask} | vars(reader.pick)
-        )
+        given = {"image": name, "also": [*map(label, reader.also)], "mask": options.mask}
+        record.options |= plain(given | vars(reader.pick))
         return record
     options.refuse("a table of points")
     if options.noise not in (None, "poisson") or "background" in options.sources:
@@ -85,9 +72,8 @@ def search_windows(source: Any, options: Options) -> Record:
             "--background as one rate. For a density image or controls, use gpuscan events."
         )
     read = partial(read_pattern, options=options)
-    return Pipeline("windows", options, read, MarkedPointModel, _MovingWindow, selection).one(
-        source
-    )
+    pipeline = Pipeline("windows", options, read, MarkedPointModel, _MovingWindow, selection)
+    return pipeline.one(source)
 
 
 class _Windows(ABC):
@@ -148,9 +134,8 @@ class _Windows(ABC):
 def _significant(every: Iterator[Any], null: Null) -> tuple[float, Iterable[Any]]:
     """`every` yields windows from the strongest down."""
     best = next(every)
-    return abs(best.stat), takewhile(
-        lambda one: abs(one.stat) >= null.threshold, chain([best], every)
-    )
+    passing = takewhile(lambda one: abs(one.stat) >= null.threshold, chain([best], every))
+    return abs(best.stat), passing
 
 
 class _Boxes(_Windows):
@@ -160,19 +145,17 @@ class _Boxes(_Windows):
         region = model.region
         if model.channels > 1 and options.tail not in (None, "both"):
             raise InputError("Several channels are searched in every direction; leave out --tail.")
-        (low, high), where = (
-            _sides(options.size, region),
-            region.shape if region.mask is None else region.mask,
-        )
+        (low, high) = _sides(options.size, region)
+        where = region.shape if region.mask is None else region.mask
         positions = box_positions(where, low, high)
-        caveat = box_caveat(model, low, high, positions)
+        caveat = windows.box_caveat(model, low, high, positions)
         if not positions.any():
             raise InputError(
                 "No window lies wholly inside the mask. Lower --size, or fill its holes."
             )
-        if (windows := positions.sum() * window_draws(options, caveat)) > _MOST_SIMULATED:
+        if (scored := positions.sum() * window_draws(options, caveat)) > _MOST_SIMULATED:
             raise InputError(
-                f"The simulations would score {windows:.3g} windows, and the limit is "
+                f"The simulations would score {scored:.3g} windows, and the limit is "
                 f"{_MOST_SIMULATED:g}. Narrow --size, lower --draws, or pass --inference formula."
             )
         if unfit := positions.size - np.count_nonzero(positions):
@@ -196,11 +179,8 @@ class _Boxes(_Windows):
             lambda rng, count: strongest_boxes(self._backend, model.draw(rng, count), boxes),
             max(1, (1 << 19) // model.excess.size),
         )
-        self._search |= {
-            "field": "root 2 LLR",
-            "windows": int(positions.sum()),
-            "formula_doubt": caveat,
-        }
+        self._search |= {"field": "root 2 LLR", "windows": int(positions.sum())}
+        self._search["formula_doubt"] = caveat
         self._search["size"] = self._options["size"] = [low, high]
 
     def _windows(self, model: PixelModel, null: Null) -> tuple[float, Iterable[Any]]:
@@ -240,13 +220,11 @@ def _sides(size: WidthRange | None, region: Region) -> tuple[Sides, Sides]:
             f"{' x '.join(map(str, shape))}. Lower it, as in --size "
             f"1:{','.join(f'{side:.0f}' for side in most)}."
         )
-    sizes, windows = (
-        np.prod(high - low + 1),
-        np.prod((high - low + 1) * (shape + 1 - (low + high) / 2)),
-    )
-    if sizes > _MOST_SIZES or windows > _MOST_WINDOWS:
+    sizes = np.prod(high - low + 1)
+    count = np.prod((high - low + 1) * (shape + 1 - (low + high) / 2))
+    if sizes > _MOST_SIZES or count > _MOST_WINDOWS:
         raise InputError(
-            f"The search has {sizes:.3g} sizes and {windows:.3g} windows; the limits are "
+            f"The search has {sizes:.3g} sizes and {count:.3g} windows; the limits are "
             f"{_MOST_SIZES:g} and {_MOST_WINDOWS:g}. Narrow --size, or bin or crop the image."
         )
     return tuple(low.astype(int).tolist()), tuple(high.astype(int).tolist())
@@ -284,7 +262,9 @@ class _Lines(_Windows):
         region, width = model.region, _line_width(model, options.size)
         self._on_the_cpu("lines")
         visits = region.voxels * angle_count(region.shape, width / FWHM_PER_SIGMA)
-        caveat = line_caveat(model, width, min(min(region.shape), math.sqrt(region.voxels)) / 2)
+        caveat = windows.line_caveat(
+            model, width, min(min(region.shape), math.sqrt(region.voxels)) / 2
+        )
         if visits > _MOST_VISITS or visits * window_draws(options, caveat) > _MOST_SIMULATED:
             raise InputError(
                 f"The search visits {visits:.3g} pixels over all its angles; the limit is "
@@ -309,14 +289,12 @@ class _Lines(_Windows):
 
     def _windows(self, model: PixelModel, null: Null) -> tuple[float, Iterable[Any]]:
         values = model.standardised(model.excess[None])[0]
-        return _significant(
-            distinct_lines(self._lines, values, sum(model.signs), null.refined), null
-        )
+        lines = distinct_lines(self._lines, values, sum(model.signs), null.refined)
+        return _significant(lines, null)
 
     def _measured(self, model: Any, found: list[Any], null: Null) -> tuple[dict[str, Any], Any]:
-        return line_columns(found, model, self._lines, null), partial(
-            line_maps, found, model, self._lines
-        )
+        maps = partial(line_maps, found, model, self._lines)
+        return line_columns(found, model, self._lines, null), maps
 
 
 def _line_width(model: PixelModel, size: WidthRange | None) -> float:
@@ -344,9 +322,8 @@ class _MovingWindow(_Windows):
         domain, marks, round_axes = model.domain, model.marks, 2 * (options.shape != "box")
         self._window = window = math.pi / 4 if round_axes else 1
         laws = {sign: Marks(sign * marks) for sign in model.signs}
-        self._scan = scan = PointScan(
-            model.extent, round_axes, model.total * window / model.volume, laws
-        )
+        expected = model.total * window / model.volume
+        self._scan = scan = PointScan(model.extent, round_axes, expected, laws)
         if not domain.is_box and any(law.mean < -0.5 * law.scale for law in laws.values()):
             raise InputError(
                 "An empty window outside the region would be the most extreme in this tail. Give a "
@@ -355,20 +332,19 @@ class _MovingWindow(_Windows):
         lacking = any(law.values[-1] <= 0 for law in laws.values())
         if lacking and options.inference in ("ec", "formula"):
             raise InputError("No formula covers a lack of points. Use --inference simulation.")
-        caveat = point_caveat(scan.expected, window / model.volume, domain.share > 0.95, lacking)
+        caveat = windows.point_caveat(
+            scan.expected, window / model.volume, domain.share > 0.95, lacking
+        )
         if (drawn := model.total * window_draws(options, caveat)) > _MOST_POINTS:
             raise InputError(
                 f"The simulations would draw {drawn:.3g} points, and the limit is "
                 f"{_MOST_POINTS:g}. Check --background, or lower --draws."
             )
         self._on_the_cpu("points")
+        room = domain.share * float(np.prod(model.extent - 1)) / window
         formula = partial(
             moving_sum_tail,
-            *(
-                scan.expected,
-                domain.share * float(np.prod(model.extent - 1)) / window,
-                len(model.size),
-            ),
+            *(scan.expected, room, len(model.size)),
             marks=marks,
             total=model.total if model.estimated else math.inf,
             tail=model.tail,
@@ -385,6 +361,5 @@ class _MovingWindow(_Windows):
         return _significant(self._scan.distinct(model.places, model.marks), null)
 
     def _measured(self, model: Any, found: list[Any], null: Null) -> tuple[dict[str, Any], Any]:
-        return cluster_columns(
-            found, model, self._scan, null, self._window * model.size.prod()
-        ), dict
+        volume = self._window * model.size.prod()
+        return cluster_columns(found, model, self._scan, null, volume), dict

@@ -1,6 +1,5 @@
 """The difference of Gaussians: a narrow local mean less one twice as wide."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -56,18 +55,13 @@ class DifferenceFilter(Filter):
 
     def _plan(self, layer: int) -> _Step:
         """Each mean is over the data that there are, so the weights sum to 0 at an edge too."""
-        multiply, subtract, over_root = (
-            functools.partial(self.backend.combine, name)
-            for name in ("multiply", "subtract", "over_root")
-        )
+        multiply, subtract, over_root = self._operations()
         narrow, wide = self.terms(layer)
-        both = [
-            a * b[(len(b) - len(a)) // 2 :][: len(a)] for a, b in zip(narrow, wide, strict=True)
-        ]
+        pairs = zip(narrow, wide, strict=True)
+        both = [a * b[(len(b) - len(a)) // 2 :][: len(a)] for a, b in pairs]
         inside = self.inside
-        first, second = (
-            over_root(inside, multiply(m, m)) for m in map(self._covered, (narrow, wide))
-        )
+        sums = map(self._covered, (narrow, wide))
+        first, second = (over_root(inside, multiply(m, m)) for m in sums)
         own = multiply(self._covered([a**2 for a in narrow], 1 + _RIDGE), first)
         own = multiply(subtract(own, multiply(self._covered(both, 2), second)), first)
         other = multiply(multiply(self._covered([b**2 for b in wide], -1), second), second)

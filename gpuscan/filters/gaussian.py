@@ -67,10 +67,8 @@ def line_variance(taps: Floats, noise_vox: float, length: int) -> tuple[Floats, 
     The noise's correlation at a lag of d voxels is exp(−d² / 4σ0²). The taps are symmetric.
     """
     size, reach = len(taps), min(len(taps) - 1, int(8 * noise_vox))
-    lags = np.arange(reach + 1)
-    weights = (
-        np.append(1, 2 * np.exp(-((lags[1:] / (2 * noise_vox)) ** 2))) if reach else np.ones(1)
-    )
+    lags = np.arange(1, reach + 1)
+    weights = np.append(1, 2 * np.exp(-((lags / (2 * noise_vox)) ** 2))) if reach else np.ones(1)
     # Tap k adds its own square and its products with the taps before it.
     from_first = np.append(0, np.cumsum(taps * np.convolve(taps, weights)[:size]))
     first, last = _overlap(size, length)
@@ -90,9 +88,8 @@ def _overlap(size: int, length: int) -> tuple[Indices, Indices]:
 def gaussian_correlation(first: Floats, second: Floats, offset: Floats) -> Floats:
     """The overlap of two Gaussian kernels: Siegmund & Worsley (1995), (5.16), off centre."""
     total = first**2 + second**2
-    return np.prod(
-        np.sqrt(2 * first * second / total) * np.exp(-(offset**2) / (2 * total)), axis=-1
-    )
+    each_axis = np.sqrt(2 * first * second / total) * np.exp(-(offset**2) / (2 * total))
+    return np.prod(each_axis, axis=-1)
 
 
 class Step(NamedTuple):
@@ -122,9 +119,8 @@ class GaussianFilter(Filter):
     def terms(self, layer: int) -> list[list[Floats]]:
         """Return the taps of the one local mean that a layer is made of."""
         added = self._added(self.scales.sigma_vox(layer))
-        return [
-            [gaussian_taps(tau, own > 0) for tau, own in zip(added, self.noise_vox, strict=True)]
-        ]
+        axes = zip(added, self.noise_vox, strict=True)
+        return [[gaussian_taps(tau, own > 0) for tau, own in axes]]
 
     def _added(self, sigma_vox: Floats) -> Floats:
         return np.sqrt(np.maximum(sigma_vox**2 - self.noise_vox**2, 0))
@@ -133,9 +129,8 @@ class GaussianFilter(Filter):
         """Return `Step.unit` at flat indices: near an edge less of the signal is seen."""
         voxels = indices % math.prod(self.region.shape)
         boost = np.full(len(indices), step.interior_sd)
-        for axis_filter, position in zip(
-            step.filters, np.unravel_index(voxels, self.region.shape), strict=True
-        ):
+        positions = np.unravel_index(voxels, self.region.shape)
+        for axis_filter, position in zip(step.filters, positions, strict=True):
             if axis_filter.gain is not None:
                 boost *= axis_filter.gain[position]
         if step.gain is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuscan.arrays import Floats, Indices
-from gpuscan.backends.protocol import Backend, Field
+from gpuscan.backends.protocol import Backend, Field, Operation
 from gpuscan.domains.lattice import Region
 from gpuscan.errors import InputError
 from gpuscan.image import per_axis
@@ -83,9 +83,8 @@ def choose_scales(
             "size. Check that option, and --spacing."
         )
     if fwhm is None:
-        low = np.maximum(
-            own, max(DEFAULT_FWHM_VOX / FWHM_PER_SIGMA, min(least_default_vox, lengths_vox.max()))
-        )
+        least = max(DEFAULT_FWHM_VOX / FWHM_PER_SIGMA, min(least_default_vox, lengths_vox.max()))
+        low = np.maximum(own, least)
         high = low * np.clip(np.max(lengths_vox / low), 1, DEFAULT_RANGE)
     else:
         low, high = (width_to_sigma_vox(end, region, "--fwhm") for end in fwhm)
@@ -191,12 +190,14 @@ class Filter(ABC):
     def _maps_per_layer(self) -> int:
         return 3
 
+    def _operations(self) -> list[Callable[[Field, Field], Field]]:
+        names: list[Operation] = ["multiply", "subtract", "over_root"]
+        return [functools.partial(self.backend.combine, name) for name in names]
+
     def step(self, layer: int) -> Any:
         step = self._kept.get(layer) or self._plan(layer)
-        if (
-            4 * (layer + 1) * self._maps_per_layer() * math.prod(self.region.shape)
-            <= self._keep_bytes
-        ):
+        size = 4 * (layer + 1) * self._maps_per_layer() * math.prod(self.region.shape)
+        if size <= self._keep_bytes:
             self._kept[layer] = step
         return step
 

@@ -43,9 +43,8 @@ def _tangent(chords: Floats) -> Floats:
 
     With a correlation ρ = exp(−λ/2) between neighbours, a chord² is 2(1 − ρ) and the arc² is λ.
     """
-    square = min(
-        max(float(np.vdot(chords, chords)) / chords.shape[1], 1e-9), 2 - 2 * _LEAST_CORRELATION
-    )
+    square = float(np.vdot(chords, chords)) / chords.shape[1]
+    square = min(max(square, 1e-9), 2 - 2 * _LEAST_CORRELATION)
     return chords * math.sqrt(-2 * math.log1p(-square / 2) / square)
 
 
@@ -100,9 +99,8 @@ class ResidualMetric:
 
     def curvatures(self) -> tuple[Floats, Floats]:
         """Return those of the scales seen so far, together and each alone."""
-        sizes = {
-            a: CellSizes(np.array(self._flat[a]), np.array(self._swept[a])) for a in self._cells
-        }
+        flat, swept = self._flat, self._swept
+        sizes = {axes: CellSizes(np.array(flat[axes]), np.array(swept[axes])) for axes in flat}
         return measured_curvatures(self._terms, sizes)
 
 
@@ -127,15 +125,12 @@ def edge_curvatures(
 ) -> tuple[Floats, Floats]:
     """Return the curvatures of stationary noise of σ `own`, smoothed up to a region's edge."""
     mask = np.unpackbits(np.frombuffer(mask_bits, np.uint8), count=math.prod(shape)).view(bool)
-    region, noise_vox = (
-        Region.of(Grid(shape, (1.0,) * len(shape)), mask.reshape(shape)),
-        np.array(own),
-    )
+    region = Region.of(Grid(shape, (1.0,) * len(shape)), mask.reshape(shape))
+    noise_vox = np.array(own)
     count = np.clip(_NOISE_VOXELS // drawn_voxels(shape, noise_vox), _LEAST_IMAGES, _MOST_IMAGES)
     noise = unit_noise(np.random.default_rng(0), region, noise_vox, 1 + int(count))
-    filter = kernel(
-        CpuBackend(), region, Scales(np.array(low), np.array(high), layers), noise_vox, 0
-    )
+    scales = Scales(np.array(low), np.array(high), layers)
+    filter = kernel(CpuBackend(), region, scales, noise_vox, 0)
     return _noise_curvatures(filter.backend, region, (one.values for one in filter.layers(noise)))
 
 

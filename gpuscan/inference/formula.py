@@ -161,9 +161,8 @@ def euler_checked(
     expected = Z.expected_ec(elliptical_curvatures(terms, sigma, sigma), EULER_THRESHOLDS[_BULK])
     size = np.sqrt(np.mean(expected**2))
     for item, frame in enumerate(frames):
-        misfit = np.sqrt(
-            np.mean((backend.euler_curve(part[item : item + 1])[_BULK] - expected) ** 2)
-        )
+        observed = backend.euler_curve(part[item : item + 1])[_BULK]
+        misfit = np.sqrt(np.mean((observed - expected) ** 2))
         if misfit > _TOLERATED_MISFIT * size + 3 * np.sqrt(size):
             frame.warnings.append(
                 f"The observed Euler characteristic strays from the expected one by "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -88,15 +88,5 @@ def empirical_null(
         p = math.exp(log_p(height))
         return math.sqrt(p * (1 - p) / total)
 
-    return Null(
-        method,
-        threshold,
-        log_p,
-        refined,
-        field_type,
-        None,
-        None,
-        ordered,
-        len(ordered),
-        standard_error,
-    )
+    null = Null(method, threshold, log_p, refined, field_type)
+    return replace(null, maxima=ordered, draws=len(ordered), standard_error=standard_error)

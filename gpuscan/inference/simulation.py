@@ -79,11 +79,8 @@ def simulated_null(model: FieldModel, filter: Filter, formula: Null) -> Null:
             return layer
 
         source = filter.upload([*map(draw, numbers)])
-        layers = map(
-            weighed,
-            itertools.count(),
-            filter.layers(source, filter.has_shortcut(formula.threshold)),
-        )
+        peaks_only = filter.has_shortcut(formula.threshold)
+        layers = map(weighed, itertools.count(), filter.layers(source, peaks_only))
         found = sweep(filter, layers, model.signs, math.inf, formula.refined)
         return found.height[np.unique(found.item, return_index=True)[1]]
 
@@ -166,11 +163,5 @@ def weighted_null(formula: Null, maxima: Floats, ratio_parts: Floats, alpha: flo
     for _ in range(50):
         middle = (low + high) / 2
         low, high = (low, middle) if log_p(middle) <= math.log(alpha) else (middle, high)
-    return replace(
-        formula,
-        method="simulation",
-        threshold=high,
-        log_p=log_p,
-        standard_error=standard_error,
-        draws=count,
-    )
+    null = replace(formula, method="simulation", draws=count)
+    return replace(null, threshold=high, log_p=log_p, standard_error=standard_error)

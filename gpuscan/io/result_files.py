@@ -1,5 +1,6 @@
 """A result's files: a folder that appears whole or not at all, its tables, maps and fields."""
 
+import math
 import os
 import re
 import shutil
@@ -19,7 +20,10 @@ from gpuscan.quiet import quietly
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]")
 # A spreadsheet may also split at commas and semicolons, but not inside quotes.
 _NEEDS_QUOTES = re.compile(r'"|[,;]\s*[=+@-]')
+_FORMULA_STARTS = ("=", "+", "-", "@")
 SUFFIXES = {"medical": ".nii.gz", "fits": ".fits", "picture": ".tif"}
+# 256 MB of float32. A larger map is left on disk, as the scan in tiles that made it did.
+_MOST_READ_VOXELS = 1 << 26
 
 
 def _nearest(folder: Path) -> Path:
@@ -76,9 +80,14 @@ def _tsv_cell(value: Any) -> str:
     if not isinstance(value, str):
         return f"{value:.9g}" if isinstance(value, float) else str(value)
     text = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], value)
-    if text.lstrip().startswith(("=", "+", "-", "@")):
+    if text.lstrip().startswith(_FORMULA_STARTS):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def tsv_text(cell: str) -> str:
+    """Undo the apostrophe that keeps a spreadsheet from running the cell."""
+    return cell[1:] if cell[:1] == "'" and cell[1:].lstrip().startswith(_FORMULA_STARTS) else cell
 
 
 def tsv_line(values: Iterable[Any]) -> str:
@@ -109,9 +118,8 @@ def _write_fits(path: Path, values: Array, grid: Grid) -> None:
     with quietly():
         header = fits.Header.fromstring(grid.wcs or "")
         # astropy swaps the bytes in place while it writes, which a scratch file can bear.
-        stored = (
-            values if isinstance(values, np.memmap) else values.astype(np.result_type(values, "u1"))
-        )
+        scratch = isinstance(values, np.memmap)
+        stored = values if scratch else values.astype(np.result_type(values, "u1"))
         fits.PrimaryHDU(stored, header).writeto(path, output_verify="silentfix", overwrite=True)
 
 
@@ -128,6 +136,8 @@ def read_map(folder: Path, name: str, grid: Grid) -> Array:
     else:
         import tifffile
 
+        if math.prod(grid.shape) > _MOST_READ_VOXELS:
+            return tifffile.memmap(path, mode="r").reshape(grid.shape)
         values = tifffile.imread(path)
     return values.reshape(grid.shape).astype(values.dtype.newbyteorder("="), copy=False)
 

@@ -14,16 +14,7 @@ from gpuscan.arrays import Array
 from gpuscan.errors import InputError
 from gpuscan.image import Grid, Image, per_axis
 from gpuscan.io.memory import require_memory
-from gpuscan.io.stored import (
-    SPACE,
-    Leading,
-    Pick,
-    Stored,
-    box_shape,
-    grid_of,
-    label_axes,
-    whole,
-)
+from gpuscan.io.stored import SPACE, Leading, Pick, Stored, box_shape, grid_of, label_axes, whole
 from gpuscan.quiet import reading
 
 _AUXILIARY = ("mask", "region", "background", "exposure map")
@@ -240,9 +231,8 @@ def _on_host(source: Any) -> Array:
     """Return a NumPy array; a masked array's gaps become NaN."""
     if hasattr(source, "__cuda_array_interface__"):
         # CuPy's name for it, PyTorch's, and Numba's.
-        source = next(
-            getattr(source, n) for n in ("get", "cpu", "copy_to_host") if hasattr(source, n)
-        )()
+        name = next(n for n in ("get", "cpu", "copy_to_host") if hasattr(source, n))
+        source = getattr(source, name)()
     if np.ma.is_masked(source):
         return source.astype(np.promote_types(source.dtype, np.float32)).filled(np.nan)
     return np.asarray(source)

@@ -13,8 +13,8 @@ from gpuscan.errors import InputError
 from gpuscan.image import Grid
 from gpuscan.sky import wcs_of_axes
 
-"""A slice for every axis, each with a start and a stop inside the array, and no step."""
 Reader = Callable[[Slices], Array]
+"""Takes a slice for every axis, each with a start and a stop inside the array, and no step."""
 Statistic = tuple[str | None, float | None]
 Leading = Literal["depth", "frames", "series"]
 """What a first axis is when the file gives it no spacing and has no frames of its own.

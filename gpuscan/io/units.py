@@ -20,9 +20,7 @@ def _unit_name(stated: Any) -> str:
     return word if word in _METRES else _SPELLINGS.get(word, text.strip())
 
 
-def in_one_unit(
-    lengths: Sequence[tuple[Any, Any] | None],
-) -> tuple[tuple[float | None, ...], str]:
+def in_one_unit(lengths: Sequence[tuple[Any, Any] | None]) -> tuple[tuple[float | None, ...], str]:
     """Return each axis's (size, unit) as a step in the last one's unit, and that unit."""
     given = [
         (float(item[0]), _unit_name(item[1])) if item and 0 < float(item[0] or 0) < np.inf else None

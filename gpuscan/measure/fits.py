@@ -32,12 +32,8 @@ def _kernels(
 
 def heights_above_zero(excess: Floats, base: Array, points: Floats, sigma_vox: Floats) -> Floats:
     """Return Σk·excess / Σk²·base for kernels k of height 1 at (n, axes) `points`."""
-    return np.array(
-        [
-            np.sum(kernel * excess[box]) / np.sum(kernel**2 * base[box])
-            for box, kernel in _kernels(excess.shape, points, sigma_vox)
-        ]
-    )
+    kernels = _kernels(excess.shape, points, sigma_vox)
+    return np.array([np.sum(k * excess[box]) / np.sum(k**2 * base[box]) for box, k in kernels])
 
 
 def heights_above_level(

@@ -48,15 +48,12 @@ def ridge_warnings(ridges: int) -> list[str]:
 def one_for_each_signal(model: FieldModel, found: Maxima, null: Null) -> Maxima:
     if len(found.stat) < 2:
         return found
-    to_z, correlation = (
-        null.field_type.to_z,
-        model.kernel.shape(len(model.region.shape)).correlation,
-    )
+    to_z = null.field_type.to_z
+    correlation = model.kernel.shape(len(model.region.shape)).correlation
     score, threshold = to_z(found.score), to_z(null.threshold * found.score / found.stat)
     sigma = model.scales.sigma_vox(found.layer)
-    return found.take(
-        distinct(score, found.position, sigma, found.shoulder, threshold, correlation)
-    )
+    kept = distinct(score, found.position, sigma, found.shoulder, threshold, correlation)
+    return found.take(kept)
 
 
 def with_amplitudes(model: FieldModel, peaks: Maxima) -> Maxima:

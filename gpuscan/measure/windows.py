@@ -13,15 +13,9 @@ from gpuscan.inference.null import Null
 from gpuscan.measure.peaks import peak_columns
 from gpuscan.models.windows import MarkedPointModel, PixelModel
 from gpuscan.options import FWHM_PER_SIGMA
+from gpuscan.search.windows import line_scan
 from gpuscan.search.windows.box_scan import Box
-from gpuscan.search.windows.line_scan import (
-    Line,
-    LineGrid,
-    LineTemplate,
-    distances,
-    end_points,
-    line_template,
-)
+from gpuscan.search.windows.line_scan import Line, LineGrid, LineTemplate
 from gpuscan.search.windows.point_scan import Cluster, PointScan
 from gpuscan.theory.nardi_siegmund_yakir import ScoreField
 
@@ -37,6 +31,7 @@ def box_columns(
     )
     excess = sums[:, 0] if model.channels == 1 else np.linalg.norm(sums, axis=1)
     rims = np.pad(model.region.searched, 1)
+    at_edge = [not rims[*map(slice, b.corner, b.corner + b.sides + 2)].all() for b in found]
     free = np.less(search.low, search.high)
     first, last = region.grid_points(corner), region.grid_points(corner + sides - 1)
     columns = peak_columns(
@@ -49,24 +44,20 @@ def box_columns(
         points=(first + last) / 2,
         amplitude=model.scale * excess / sides.prod(axis=1),
         flags={
-            "edge": np.array(
-                [not rims[*map(slice, b.corner, b.corner + b.sides + 2)].all() for b in found]
-            ),
+            "edge": np.array(at_edge),
             "min_width": ((sides == search.low) & free & (sides > 1)).any(axis=1),
             "max_width": ((sides == search.high) & free).any(axis=1),
         },
     )
     ndim = len(grid.shape)
     steps = np.abs(grid.world(np.eye(ndim)) - grid.world(np.zeros((1, ndim))))
-    columns |= dict(
-        zip(("size_x", "size_y", "size_z"), ((last - first + 1) @ steps).T, strict=False)
-    )
+    sizes = (last - first + 1) @ steps
+    columns |= dict(zip(("size_x", "size_y", "size_z"), sizes.T, strict=False))
     for name, start, stop in zip("ijk", first.T, last.T, strict=False):
         columns |= {f"{name}_first": start, f"{name}_last": stop}
     if model.law != "gaussian":
-        expected = np.array(
-            [np.broadcast_to(model.mean, region.shape)[b.slices].sum() for b in found]
-        )
+        mean = np.broadcast_to(model.mean, region.shape)
+        expected = np.array([mean[box.slices].sum() for box in found])
         columns |= {"observed": np.rint(expected + excess), "expected": expected}
     return columns
 
@@ -81,11 +72,8 @@ def box_maps(
     significant = np.zeros(region.shape, np.uint8)
     for box in found:
         significant[box.slices] = 1
-    maps = {
-        "stat_max": scores,
-        "fwhm_best": widths[sizes] * (scores != 0),
-        "significant": significant,
-    }
+    best = widths[sizes] * (scores != 0)
+    maps = {"stat_max": scores, "fwhm_best": best, "significant": significant}
     return {name: region.expand(values) for name, values in maps.items()}
 
 
@@ -100,8 +88,8 @@ def line_columns(
 ) -> dict[str, Any]:
     region = model.region
     stat = np.array([line.stat for line in found])
-    ends = np.reshape([end_points(grid, line.place) for line in found], (-1, 2, 2))
-    templates = [line_template(grid, line.place) for line in found]
+    ends = np.reshape([line_scan.end_points(grid, line.place) for line in found], (-1, 2, 2))
+    templates = [line_scan.line_template(grid, line.place) for line in found]
 
     def alone(one: LineTemplate, height: float) -> Floats:
         field = ScoreField(lambda _: (one.theta, one.gradient[:0], one.repeats), [])
@@ -129,13 +117,10 @@ def line_maps(found: list[Line], model: PixelModel, grid: LineGrid) -> dict[str,
     values = model.standardised(model.excess[None])[0]
     on_line, widths = np.zeros(len(values), np.uint8), np.zeros(len(values), np.float32)
     for line in reversed(found):
-        near = np.abs(distances(grid, line.place)) <= FWHM_PER_SIGMA / 2
+        near = np.abs(line_scan.distances(grid, line.place)) <= FWHM_PER_SIGMA / 2
         on_line[near], widths[near] = 1, _fwhm(grid, model, line.place[0])
-    maps = {
-        "stat_max": grid.through_pixels(values, sum(model.signs)),
-        "fwhm_best": widths,
-        "significant": on_line,
-    }
+    heights = grid.through_pixels(values, sum(model.signs))
+    maps = {"stat_max": heights, "fwhm_best": widths, "significant": on_line}
     for name, inside in maps.items():
         box = np.zeros(model.region.shape, inside.dtype)
         box[model.region.searched] = inside

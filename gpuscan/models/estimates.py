@@ -7,19 +7,21 @@ import numpy as np
 
 from gpuscan.arrays import Floats, Indices, Take
 from gpuscan.domains.lattice import Region, neighbour_pairs
+from gpuscan.errors import InputError
 
 # A standard deviation from so many independent values is good to 0.3%.
 NOISE_SAMPLE = 50_000
 # And one from the median of so many to 1%.
 SPREAD_SAMPLE = 16_000
+# A standard deviation from fewer is uncertain by more than 9%.
+_LEAST_VOXELS = 64
 # The upper quartile of the standard normal.
 _MAD_PER_SD = 0.6744897501960817
 # Noise passes this many standard deviations once in 370 values, so little is lost by a cut there.
 _CUT = 3.0
+_WITHIN_CUT = math.erf(_CUT / math.sqrt(2))
 # The variance of a standard normal variable, given that it lies within ±_CUT.
-_CUT_VARIANCE = 1 - _CUT * math.sqrt(2 / math.pi) * math.exp(-(_CUT**2) / 2) / math.erf(
-    _CUT / math.sqrt(2)
-)
+_CUT_VARIANCE = 1 - _CUT * math.sqrt(2 / math.pi) * math.exp(-(_CUT**2) / 2) / _WITHIN_CUT
 
 
 class NoiseSample(NamedTuple):
@@ -79,3 +81,26 @@ def width_from_correlation(correlations: Floats) -> Floats:
     """Return σ0 in voxels from lag-1 correlations exp(−1 / 4σ0²); 0 where they are not positive."""
     positive = correlations > 0
     return np.sqrt(-0.25 / np.log(np.where(positive, correlations, 0.5))) * positive
+
+
+def noise_level(
+    sample: NoiseSample, region: Region, sd: float | None, noise_vox: Floats | None, name: str
+) -> tuple[float, Floats]:
+    """Estimate the noise's standard deviation or its σ in voxels, where that is None."""
+    if (sd is None or noise_vox is None) and region.voxels < _LEAST_VOXELS:
+        raise InputError(
+            f"{name}: {region.voxels} voxels are too few to estimate the noise from. "
+            "Give --noise-sd and --noise-fwhm, or a larger mask."
+        )
+    sd = robust_sd(sample.values) if sd is None else sd
+    if sd > 0 and noise_vox is None:
+        correlations = neighbour_correlations(sample, sd)
+        if correlations.max() < 1 - 1e-9:
+            # No image can show a width beyond its own size.
+            noise_vox = np.minimum(width_from_correlation(correlations), region.shape)
+    if not sd > 0 or noise_vox is None:
+        raise InputError(
+            f"{name}: most voxels equal their neighbours, so the noise cannot be estimated. "
+            "Give --noise-sd and --noise-fwhm, or a --mask of the part that holds data."
+        )
+    return sd, noise_vox

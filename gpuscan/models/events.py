@@ -110,9 +110,8 @@ class EventModel(ScoreModel):
         count = count if self._rate is None else rng.poisson(self.expectation.level * self._cells)
         if self._raster is not None:
             return lattice.deposit(self._raster.draw(rng, count))
-        return lattice.deposit(
-            rng.random((count, len(lattice.shape))) * np.subtract(lattice.shape, 1)
-        )
+        shares = rng.random((count, len(lattice.shape)))
+        return lattice.deposit(shares * np.subtract(lattice.shape, 1))
 
     def review(self) -> list[str]:
         return self.notices + dispersion_warnings(*self._block_sums(Tile.whole(self.region.shape)))

@@ -12,23 +12,13 @@ from gpuscan.domains.support import search_region
 from gpuscan.errors import InputError
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.image import Image
+from gpuscan.models import estimates
 from gpuscan.models.base import QUICK_SAMPLE, ImageData, ImageModel, InputView, statistic_of
-from gpuscan.models.estimates import (
-    NOISE_SAMPLE,
-    SPREAD_SAMPLE,
-    NoiseSample,
-    median_spread,
-    neighbour_correlations,
-    robust_sd,
-    sample_noise,
-    width_from_correlation,
-)
+from gpuscan.models.estimates import NOISE_SAMPLE, SPREAD_SAMPLE, median_spread, robust_sd
 from gpuscan.models.null_noise import unit_noise
 from gpuscan.options import FWHM_PER_SIGMA, Options
 from gpuscan.theory.fields import TField, Z, field_type, through_table
 
-# A standard deviation from fewer is uncertain by more than 9%.
-_LEAST_VOXELS = 64
 # Far beyond any real statistic, yet its square still fits float32.
 _LARGEST = 1e18
 
@@ -81,9 +71,8 @@ class MapModel(ImageModel):
             centred = np.array(values, dtype, order="C")
         else:
             centred = np.zeros(values.shape, dtype)
-            np.subtract(
-                values, mean, out=centred, where=True if mask is None else mask, dtype=dtype
-            )
+            inside = True if mask is None else mask
+            np.subtract(values, mean, out=centred, where=inside, dtype=dtype)
         df = statistic_of(data.image, self.options)[1]
         return centred if df is None else through_table(TField(df).to_z, centred)
 
@@ -95,15 +84,17 @@ class MapModel(ImageModel):
         stat, df = statistic_of(header, options)
         sd, width = options.noise_sd or (1.0 if stat else None), self.given_noise_width(region)
         if width is None:
-            sample = sample_noise(take, region, region.sample(NOISE_SAMPLE))
+            sample = estimates.sample_noise(take, region, region.sample(NOISE_SAMPLE))
         else:
-            sample = NoiseSample(take(region.sample(SPREAD_SAMPLE if sd else NOISE_SAMPLE)), [])
+            sample = estimates.NoiseSample(
+                take(region.sample(SPREAD_SAMPLE if sd else NOISE_SAMPLE)), []
+            )
         if not np.ptp(sample.values) and not totals()[0]:
             raise InputError(
                 f"{header.name} is constant over the search region, so there is nothing to find. "
                 "Check that this is the image you meant, and not its mask."
             )
-        self.sd, self.noise_vox = _noise_level(sample, region, sd, width, header.name)
+        self.sd, self.noise_vox = estimates.noise_level(sample, region, sd, width, header.name)
         self._spread = float(median_spread(sample.values)) / self.sd
         self.source_type, self.key = field_type(df), (df, *self.noise_vox)
         self.set_scales(self.noise_vox)
@@ -225,29 +216,6 @@ class MapModel(ImageModel):
 
 def _ratio(spreads: Floats, own: Floats) -> Floats:
     return np.divide(spreads, own, out=np.ones(len(spreads)), where=own > 0)
-
-
-def _noise_level(
-    sample: NoiseSample, region: Region, sd: float | None, noise_vox: Floats | None, name: str
-) -> tuple[float, Floats]:
-    """Estimate the noise's standard deviation or its σ in voxels, where that is None."""
-    if (sd is None or noise_vox is None) and region.voxels < _LEAST_VOXELS:
-        raise InputError(
-            f"{name}: {region.voxels} voxels are too few to estimate the noise from. "
-            "Give --noise-sd and --noise-fwhm, or a larger mask."
-        )
-    sd = robust_sd(sample.values) if sd is None else sd
-    if sd > 0 and noise_vox is None:
-        correlations = neighbour_correlations(sample, sd)
-        if correlations.max() < 1 - 1e-9:
-            # No image can show a width beyond its own size.
-            noise_vox = np.minimum(width_from_correlation(correlations), region.shape)
-    if not sd > 0 or noise_vox is None:
-        raise InputError(
-            f"{name}: most voxels equal their neighbours, so the noise cannot be estimated. "
-            "Give --noise-sd and --noise-fwhm, or a --mask of the part that holds data."
-        )
-    return sd, noise_vox
 
 
 def _clipping_warnings(values: Floats, sample: Floats) -> list[str]:

@@ -67,12 +67,10 @@ def shift_for(
     inside = 1.0 if region.mask is None else region.mask[tuple(box)]
     weights = np.zeros([part.stop - part.start for part in box])
     for sign, taps in zip((1, -1), terms, strict=False):
-        lines = [
-            np.interp(
-                np.arange(part.start, part.stop) - at + len(line) // 2, range(len(line)), line, 0, 0
-            )
-            for part, at, line in zip(box, middle, taps, strict=True)
-        ]
+        lines = []
+        for part, at, line in zip(box, middle, taps, strict=True):
+            places = np.arange(part.start, part.stop) - at + len(line) // 2
+            lines.append(np.interp(places, range(len(line)), line, 0, 0))
         kernel = outer(lines) * inside
         weights += sign * kernel / kernel.sum()
     covariance = weights

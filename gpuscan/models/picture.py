@@ -69,9 +69,8 @@ class PictureModel(ImageModel):
         if options.noise_sd:
             return search_region(image, data.mask, "data")
         region, notices = super().locate(data)
-        scales, _ = choose_scales(
-            region, options.fwhm, options.scales, self.given_noise_width(region)
-        )
+        own = self.given_noise_width(region)
+        scales, _ = choose_scales(region, options.fwhm, options.scales, own)
         widest = FWHM_PER_SIGMA * scales.high_vox
         if (patches := constant_patches(region.crop(image.values), region, widest)) is None:
             return region, notices

@@ -138,10 +138,7 @@ class ScoreFilter(GaussianFilter):
     def _plan_maps(self, taps: list[list[Floats]], scores: NormalScores) -> _Step:
         backend, expectation = self.backend, self.expectation
         weights, inside = self._weights, self.inside
-        multiply, subtract, over_root = (
-            functools.partial(backend.combine, name)
-            for name in ("multiply", "subtract", "over_root")
-        )
+        multiply, subtract, over_root = self._operations()
 
         def times(field: Field, factor: float) -> Field:
             return backend.item_sum(field, np.array([factor]))

@@ -144,21 +144,16 @@ class PixelModel(NoiseModel):
     def _fit_counts(self, values: Floats, mean: Any) -> None:
         region, name = self.region, self._image.name
         inside = True if region.mask is None else region.mask
-        if self.law == "bernoulli" and (top := region.inside(self._image.values).max()) not in (
-            0,
-            1,
-        ):
+        top = region.inside(self._image.values).max() if self.law == "bernoulli" else 1
+        if top not in (0, 1):
             self.warnings.append(f"In {name}, {top:g} is taken for 1.")
         if mean is None:
             require_rate(mean := float(values.sum()) / region.voxels, self.law, name)
         elif np.ndim(mean):
             mean = np.where(inside, mean, mean.max())
         expected = float(np.sum(np.broadcast_to(mean, region.shape), where=inside))
-        self.noise |= {
-            "observed": values.sum(),
-            "expected": expected,
-            "varies": bool(np.ndim(mean)),
-        }
+        varies = bool(np.ndim(mean))
+        self.noise |= {"observed": values.sum(), "expected": expected, "varies": varies}
         self.mean, self.excess = mean, (values - mean) * inside
 
     def standardised(self, excess: Floats) -> Floats:
@@ -197,9 +192,8 @@ class PixelModel(NoiseModel):
         if mean.ndim:
             mean = mean.ravel() if self.region.mask is None else mean[self.region.mask]
         if not self.mean_estimated:
-            return (
-                rng.poisson(mean, size) if self.law == "poisson" else rng.random(size) < mean
-            ) - mean
+            drawn = rng.poisson(mean, size) if self.law == "poisson" else rng.random(size) < mean
+            return drawn - mean
         events = round(float(mean) * size[2])
         if self.law == "poisson":
             return rng.multinomial(events, np.full(size[2], 1 / size[2]), size[:2]) - mean
@@ -218,10 +212,8 @@ class MarkedPointModel(NoiseModel):
         self.extent, count = np.ptp(domain.bounds, axis=0) / size, len(pattern.places)
         self.places = (pattern.places - domain.bounds[0]) / size
         self.marks = np.ones(count) if pattern.marks is None else pattern.marks
-        self.estimated, self.volume = (
-            options.background == "auto",
-            domain.share * self.extent.prod(),
-        )
+        self.estimated = options.background == "auto"
+        self.volume = domain.share * self.extent.prod()
         self.total = count if self.estimated else options.background * self.volume * size.prod()
         # Peaks have indices on a grid with the window for its voxel.
         ndim, affine = len(size), np.eye(4)

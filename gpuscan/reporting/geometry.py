@@ -123,13 +123,8 @@ def rulers_of(result: Record, orientation: Orientation) -> list[Ruler]:
         projected = [f"{side} of the centre (degree)" for side in sides]
         labels = [*projected, *columns[2:]] if options["frame"] else columns
     rulers = [
-        Ruler(
-            orientation.names[axis],
-            labels[axis],
-            limits[axis].tolist(),
-            ends=orientation.ends(axis),
-        )
-        for axis in range(orientation.ndim)
+        Ruler(orientation.names[n], labels[n], limits[n].tolist(), ends=orientation.ends(n))
+        for n in range(orientation.ndim)
     ]
     extent = np.ptp(limits, axis=1)
     if (

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuscan.errors import InputError
+from gpuscan.io.result_files import tsv_text
 from gpuscan.reporting.render import render, replace_page
 from gpuscan.result.formatting import p_text
 
@@ -33,25 +34,15 @@ def write_index(folder: str | os.PathLike[str]) -> Path:
         item["thumbnail"] = pictures.get(str(item["row"]).lstrip("0"))
     facts["warnings"] += _take_common_note(items)
     strongest = sorted(items, key=lambda item: (item["ok"], item["p"] or 0))[:MOST_ITEMS]
-    return replace_page(
-        folder,
-        render(
-            "index.html",
-            items=sorted(strongest, key=lambda item: item["row"]),
-            verdict=_verdict(facts["counts"]),
-            corrected=any(item["p_batch"] is not None for item in items),
-            pictured=bool(pictures),
-            p_text=p_text,
-            **facts,
-        ),
-    )
+    facts["items"] = sorted(strongest, key=lambda item: item["row"])
+    facts["corrected"] = any(item["p_batch"] is not None for item in items)
+    facts |= {"verdict": _verdict(facts["counts"]), "pictured": bool(pictures)}
+    return replace_page(folder, render("index.html", p_text=p_text, **facts))
 
 
 def _item(number: int, row: dict[str, str]) -> dict[str, Any]:
     def text(name: str) -> str:
-        """Undo the apostrophe that keeps a spreadsheet from running the cell."""
-        value = row.get(name) or ""
-        return value[value[:1] == "'" and value[1:].lstrip().startswith(("=", "+", "-", "@")) :]
+        return tsv_text(row.get(name) or "")
 
     def real(name: str) -> float | None:
         return float(row[name]) if row.get(name) else None

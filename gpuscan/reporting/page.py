@@ -10,14 +10,8 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from gpuscan.arrays import Array, Floats
-from gpuscan.reporting.figures import (
-    MOST_PEAKS,
-    FigureData,
-    euler_charts,
-    has_profiles,
-    null_chart,
-    profile_chart,
-)
+from gpuscan.reporting import figures
+from gpuscan.reporting.figures import MOST_PEAKS, FigureData
 from gpuscan.reporting.palette import Palette
 from gpuscan.reporting.render import render
 from gpuscan.result import wording
@@ -73,17 +67,17 @@ def _split_warning(warning: str) -> tuple[str, str]:
 def _figures(result: Record, data: FigureData) -> dict[str, Any]:
     """Return what the page's script draws."""
     encoder, outlines, cases = JsonEncoder(), data.outlines, result.display.cases
-    peaks, profiled = result.peaks[:MOST_PEAKS], has_profiles(result)
+    peaks, profiled = result.peaks[:MOST_PEAKS], figures.has_profiles(result)
     # Offsets from the corner keep their digits in float32, however far away the origin is.
     corner = np.array([ruler.limits[0] for ruler in data.rulers])
-    figures = {name: getattr(data, name) for name in ("rulers", "views", "width", "lines")}
-    figures |= {"planes": data.orientation.planes, "downwards": data.orientation.downwards}
-    figures |= {"shape": outlines.shape, "unit": plural(result.grid.unit), "count": len(peaks)}
-    figures |= {"euler": euler_charts(result), "null": null_chart(result)}
-    figures["steps"] = np.abs(data.orientation.scale) * ("columns" not in result.options)
-    figures["profile"] = profile_chart(result, 0) if profiled else None
-    figures["cases"] = None if cases is None else cases.astype(np.uint8)
-    encoded = encoder.encode(figures)
+    drawn = {name: getattr(data, name) for name in ("rulers", "views", "width", "lines")}
+    drawn |= {"planes": data.orientation.planes, "downwards": data.orientation.downwards}
+    drawn |= {"shape": outlines.shape, "unit": plural(result.grid.unit), "count": len(peaks)}
+    drawn |= {"euler": figures.euler_charts(result), "null": figures.null_chart(result)}
+    drawn["steps"] = np.abs(data.orientation.scale) * ("columns" not in result.options)
+    drawn["profile"] = figures.profile_chart(result, 0) if profiled else None
+    drawn["cases"] = None if cases is None else cases.astype(np.uint8)
+    encoded = encoder.encode(drawn)
     encoded["points"] = encoder.floats(None if data.points is None else data.points - corner, 16)
     encoded["centre"] = encoder.floats(outlines.centre - corner)
     encoded["half"] = encoder.floats(outlines.half)

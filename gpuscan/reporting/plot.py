@@ -13,18 +13,8 @@ from matplotlib.figure import Figure
 from gpuscan import options
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
-from gpuscan.reporting.figures import (
-    Chart,
-    FigureData,
-    Raster,
-    Rule,
-    Series,
-    View,
-    euler_charts,
-    has_profiles,
-    null_chart,
-    profile_chart,
-)
+from gpuscan.reporting import figures
+from gpuscan.reporting.figures import Chart, FigureData, Raster, Rule, Series, View
 from gpuscan.reporting.geometry import Outlines
 from gpuscan.reporting.palette import AMBER, BLUE, INK, MUTED, ORANGE, Palette
 from gpuscan.reporting.render import render
@@ -82,10 +72,10 @@ class Plotter:
         present = {
             "peaks": data.views or data.lines,
             "slices": data.views and len(result.peaks),
-            "profile": has_profiles(result),
+            "profile": figures.has_profiles(result),
             "width": data.width or "width" in data.lines,
             "ec": result.ec,
-            "null": null_chart(result),
+            "null": figures.null_chart(result),
         }
         self.parts = [part for part in PARTS if present[part]]
 
@@ -127,11 +117,11 @@ class Plotter:
             spans = data.outlines.centre + data.outlines.half * [-1, 1]
             chart: Any = self._line._replace(spans=spans.tolist())
         elif part == "profile":
-            chart = profile_chart(result, self._row)
+            chart = figures.profile_chart(result, self._row)
         elif part == "width":
             chart = data.lines["width"]
         else:
-            chart = euler_charts(result)[0] if part == "ec" else null_chart(result)
+            chart = figures.euler_charts(result)[0] if part == "ec" else figures.null_chart(result)
         draw_chart(axes[0], chart)
 
     def _view(self, part: str) -> View:
@@ -145,10 +135,8 @@ class Plotter:
         data, view, row = self._data, self._view(part), self._row
         limits, at = np.array([ruler.limits for ruler in data.rulers]), None
         if part == "slices":
-            at, reach = (
-                data.outlines.centre[row],
-                _CLOSE_UP_HALVES * np.abs(data.outlines.half[row]),
-            )
+            at = data.outlines.centre[row]
+            reach = _CLOSE_UP_HALVES * np.abs(data.outlines.half[row])
             if not (data.orientation.anatomical and len(at) == 3):
                 reach = np.maximum(reach, reach.max() / 2)
                 limits = np.column_stack([at - reach, at + reach]).clip(*limits.T[..., None])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats
+from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
 from gpuscan.image import Grid
 from gpuscan.io.result_files import SUFFIXES, read_map, staged, write_fields, write_map, write_tsv
@@ -19,9 +19,6 @@ from gpuscan.result.record import FORMAT_VERSION, MAPS, Details, EulerCurves, Re
 _OUR_FILES = {"result.json", "peaks.tsv", "ec.tsv", "figures.npz", "fields.h5", "report.html"} | {
     name + suffix for name in MAPS for suffix in SUFFIXES.values()
 }
-
-# 256 MB of float32. A larger map is left on disk, as the scan in tiles that made it did.
-_MOST_READ_VOXELS = 1 << 26
 
 
 def write_record(
@@ -77,11 +74,8 @@ def _restore(stored: dict[str, Any], folder: Path) -> Record:
         name: [math.nan if peak[name] is None else peak[name] for peak in stored["peaks"]]
         for name in stored["columns"]
     }
-    maps = {
-        name: _read_map(folder, name, grid)
-        for name in MAPS
-        if (folder / (name + SUFFIXES[grid.family])).exists()
-    }
+    saved = [name for name in MAPS if (folder / (name + SUFFIXES[grid.family])).exists()]
+    maps = {name: read_map(folder, name, grid) for name in saved}
     curves = _read_curves(folder / "ec.tsv") if (folder / "ec.tsv").exists() else None
     figures = folder / "figures.npz"
     display, profiles = _read_figures(figures) if figures.exists() else (Display(), None)
@@ -95,14 +89,6 @@ def _restore(stored: dict[str, Any], folder: Path) -> Record:
         details=Details(maps, curves, profiles),
         display=display,
     )
-
-
-def _read_map(folder: Path, name: str, grid: Grid) -> Array:
-    if grid.family != "picture" or math.prod(grid.shape) <= _MOST_READ_VOXELS:
-        return read_map(folder, name, grid)
-    import tifffile
-
-    return tifffile.memmap(folder / (name + SUFFIXES[grid.family]), mode="r").reshape(grid.shape)
 
 
 def _write_curves(path: Path, curves: EulerCurves) -> None:

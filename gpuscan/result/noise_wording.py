@@ -39,27 +39,19 @@ def _described(record: Record, noise: dict[str, Any]) -> NoiseWords:
 
 def _map(record: Record, noise: dict[str, Any]) -> NoiseWords:
     if noise["stat"] == "t":
-        return _with_smoothness(
-            record,
-            f"t map on {noise['df']:g} degrees of freedom, turned into z",
-            f"The t values ({noise['df']:g} degrees of freedom) were converted to z.",
-        )
+        df = f"{noise['df']:g} degrees of freedom"
+        method = f"The t values ({df}) were converted to z."
+        return _with_smoothness(record, f"t map on {df}, turned into z", method)
     sd, estimated = f"{noise['sd']:.4g}", noise["sd_estimated"]
     verb = "estimated as" if estimated else "taken to be"
-    return _with_smoothness(
-        record,
-        "z map" if noise["stat"] == "z" else f"Gaussian, sd {sd} ({_source(estimated)})",
-        f"The noise's standard deviation was {verb} {sd}.",
-    )
+    summary = "z map" if noise["stat"] == "z" else f"Gaussian, sd {sd} ({_source(estimated)})"
+    return _with_smoothness(record, summary, f"The noise's standard deviation was {verb} {sd}.")
 
 
 def _residuals(record: Record, noise: dict[str, Any]) -> NoiseWords:
     images, df = f"{noise['images']} residual images", f"{noise['df']:g} degrees of freedom"
-    return _with_smoothness(
-        record,
-        f"from {images}, {df}",
-        f"The effect and {images} were smoothed alike, giving a t field on {df} at each width.",
-    )
+    method = f"The effect and {images} were smoothed alike, giving a t field on {df} at each width."
+    return _with_smoothness(record, f"from {images}, {df}", method)
 
 
 def is_one_sample(record: Record) -> bool:

@@ -15,6 +15,9 @@ from gpuscan.result.display import Display
 
 FORMAT_VERSION = 1
 MAPS = ("stat_max", "fwhm_best", "significant")
+# The fields that ``result.json`` holds as they are, before and after its peaks.
+_HEADLINE = ("version", "command", "threshold", "stat_max", "p_value")
+_CONTEXT = ("warnings", "noise", "search", "backend", "options")
 
 _COLUMN_TYPES = {"rank": "i8", "flags": "U48"}
 
@@ -50,7 +53,7 @@ class Details(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Record:
-    """The data of a result. `gpuscan.Record` adds the methods, and documents the public fields."""
+    """The data of a result. `gpuscan.Result` adds the methods, and documents the public fields."""
 
     command: str
     peaks: Array
@@ -96,24 +99,12 @@ class Record:
     def to_dict(self) -> dict[str, Any]:
         """Return what ``result.json`` holds."""
         columns = self.columns
-        return plain(
-            {
-                "format_version": FORMAT_VERSION,
-                "version": self.version,
-                "command": self.command,
-                "threshold": self.threshold,
-                "stat_max": self.stat_max,
-                "p_value": self.p_value,
-                "columns": columns,
-                "peaks": [dict(zip(columns, row, strict=True)) for row in self.peaks.tolist()],
-                "warnings": self.warnings,
-                "noise": self.noise,
-                "search": self.search,
-                "backend": self.backend,
-                "options": self.options,
-                "grid": self.grid.to_json(),
-            }
-        )
+        peaks = [dict(zip(columns, row, strict=True)) for row in self.peaks.tolist()]
+        facts: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        facts |= {name: getattr(self, name) for name in _HEADLINE}
+        facts |= {"columns": columns, "peaks": peaks}
+        facts |= {name: getattr(self, name) for name in _CONTEXT}
+        return plain(facts | {"grid": self.grid.to_json()})
 
 
 def plain(value: Any) -> Any:
@@ -133,9 +124,8 @@ def plain(value: Any) -> Any:
 
 def peak_table(columns: Mapping[str, Any]) -> Array:
     """Return equally long columns as a structured array; ``rank`` is whole and text stays text."""
-    rows = np.empty(
-        len(columns["rank"]), [(name, _COLUMN_TYPES.get(name, "f8")) for name in columns]
-    )
+    types = [(name, _COLUMN_TYPES.get(name, "f8")) for name in columns]
+    rows = np.empty(len(columns["rank"]), types)
     for name, values in columns.items():
         rows[name] = np.asarray(values)
     return rows

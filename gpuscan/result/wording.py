@@ -61,11 +61,9 @@ def verdict(result: Record) -> str:
 
 def facts(result: Record) -> dict[str, str]:
     """Return what was given and what was inferred, a line each."""
-    searched, (method, _), reason = (
-        subject(result),
-        _inference(result),
-        result.search["backend_reason"],
-    )
+    searched = subject(result)
+    (method, _) = _inference(result)
+    reason = result.search["backend_reason"]
     return searched.inputs | {
         "Noise": noise_words(result).summary,
         "Search": f"{searched.search}; {_TAILS[result.options['tail']]}",

@@ -58,19 +58,14 @@ __all__ = [
     "t_to_z",
 ]
 
-_ON_FIRST_USE = {
-    "chan": ("moving_sum_constant", "moving_sum_tail"),
-    "nardi_siegmund_yakir": ("ScoreField",),
-    "rabinowitz_siegmund": ("expected_poisson_peaks", "poisson_tail"),
-    "siegmund_yakir": ("box_kernel_power", "box_kernel_tail", "overshoot", "rectangle_tail"),
-}
+_ON_FIRST_USE = ("rabinowitz_siegmund", "siegmund_yakir", "chan", "nardi_siegmund_yakir")
 
 
 def __getattr__(name: str) -> Any:
     # A Gaussian threshold or scan does not wait for the other papers to load.
-    for module, names in _ON_FIRST_USE.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    for paper in _ON_FIRST_USE if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f"{__name__}.{paper}"), name):
+            return getattr(module, name)
     raise AttributeError(f"module 'gpuscan.theory' has no attribute {name!r}")
 
 

@@ -92,3 +92,11 @@ def hemisphere_volumes(radius: float) -> Floats:
 def sphere_surface_volumes(radius: float) -> Floats:
     """Return μ_0..μ_2 of a sphere's surface (Siegmund & Worsley 1995, section 3.7)."""
     return np.array([2, 0, 4 * math.pi * radius**2])
+
+
+# The regions that a radius describes.
+ROUND_REGIONS = {
+    "ball": ball_volumes,
+    "hemisphere": hemisphere_volumes,
+    "sphere_surface": sphere_surface_volumes,
+}

@@ -109,11 +109,9 @@ def _has_peaks_of(result: Result, other: Result) -> bool:
     """Rounding may take a peak across the threshold, so one that only just passes is excused."""
     marginal = _close(np.abs(other.peaks["stat"]), other.threshold)
     places, wanted = (_columns(one.peaks, "i", "j", "k", "fwhm") for one in (result, other))
+    heights = result.peaks["stat"]
     return all(
-        np.any(
-            _close(result.peaks["stat"], stat)
-            & (np.abs(places - place) <= _PLACE_TOLERANCE).all(axis=1)
-        )
+        np.any(_close(heights, stat) & (np.abs(places - place) <= _PLACE_TOLERANCE).all(axis=1))
         for stat, place in zip(other.peaks["stat"][~marginal], wanted[~marginal], strict=True)
     )
 

@@ -58,16 +58,12 @@ def demo(
     planted = []
     for centre, sigma, sign in _SIGNALS:
         hits = [_peak_near(single, centre, sigma, sign) for single in singles]
-        signal = dict(zip("xyz", centre, strict=True))
-        planted.append(
-            signal
-            | {"fwhm": sigma * FWHM_PER_SIGMA, "stat": sign * _XI}
-            | {"found": _peak_near(result, centre, sigma, sign)}
-            | {"fixed": [hit and hit["stat"] for hit in hits]}
-        )
-    return Answer(
-        result=result, planted=planted, fixed_fwhm=[s * FWHM_PER_SIGMA for s in _SIGMA_MM]
-    )
+        signal: dict[str, Any] = dict(zip("xyz", centre, strict=True))
+        signal |= {"fwhm": sigma * FWHM_PER_SIGMA, "stat": sign * _XI}
+        signal["found"] = _peak_near(result, centre, sigma, sign)
+        planted.append(signal | {"fixed": [hit and hit["stat"] for hit in hits]})
+    fixed_fwhm = [sigma * FWHM_PER_SIGMA for sigma in _SIGMA_MM]
+    return Answer(result=result, planted=planted, fixed_fwhm=fixed_fwhm)
 
 
 def _simulate(seed: int) -> tuple[Image, Mask]:
@@ -90,12 +86,8 @@ def _simulate(seed: int) -> tuple[Image, Mask]:
 
 
 def _squared_distance(centre: tuple[float, ...]) -> Floats:
-    x, y, z = (
-        origin + step * index - at
-        for origin, step, index, at in zip(
-            _ORIGIN_MM, _SPACING_MM, np.indices(_SHAPE, sparse=True), centre, strict=True
-        )
-    )
+    axes = zip(_ORIGIN_MM, _SPACING_MM, np.indices(_SHAPE, sparse=True), centre, strict=True)
+    x, y, z = (origin + step * index - at for origin, step, index, at in axes)
     return x**2 + y**2 + z**2
 
 

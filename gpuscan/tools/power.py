@@ -263,10 +263,8 @@ def power(
             f"That power is out of reach, even with {MOST_SUBJECTS:,} subjects or an amplitude of "
             f"{MOST_AMPLITUDE:,.0f}. Raise --effect or --subjects, or search nearer --signal-fwhm."
         )
-    values = found | {
-        "solved_for": question.unknown,
-        "threshold": search.threshold(found["subjects"]),
-    }
+    values = found | {"solved_for": question.unknown}
+    values["threshold"] = search.threshold(found["subjects"])
     values |= {"signal_fwhm": signal, "fixed_fwhm": fixed.widths[0], "alpha": alpha, "tail": tail}
     values |= {"p_rule": p_rule, "variance": found["subjects"] and variance, **geometry.describe()}
     values |= {"table": comparison(question, search, fixed, signal)}

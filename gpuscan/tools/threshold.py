@@ -12,14 +12,7 @@ from gpuscan.image import per_axis
 from gpuscan.options import FWHM_PER_SIGMA, SIGNS, Options, options_of
 from gpuscan.theory.fields import Tail
 from gpuscan.theory.siegmund_worsley import ec_tail, elliptical_curvatures, scale_space_curvatures
-from gpuscan.theory.volumes import (
-    AxisTerms,
-    ball_volumes,
-    box_terms,
-    hemisphere_volumes,
-    sphere_surface_volumes,
-    volumes_from_terms,
-)
+from gpuscan.theory.volumes import ROUND_REGIONS, AxisTerms, box_terms, volumes_from_terms
 
 # With fewer expected counts in a kernel, the field's peaks are single events.
 _FEW_COUNTS = 1.0
@@ -28,11 +21,6 @@ _FEW_COUNTS = 1.0
 REGIONS = ("mask", "box", "ball", "hemisphere", "sphere_surface", "volumes", "resels")
 # Lengths within these limits keep every curvature inside float64's range.
 _SHORTEST, _LONGEST = 1e-30, 1e30
-_ROUND = {
-    "ball": ball_volumes,
-    "hemisphere": hemisphere_volumes,
-    "sphere_surface": sphere_surface_volumes,
-}
 
 
 class Geometry(NamedTuple):
@@ -83,9 +71,9 @@ def read_geometry(options: Options) -> Geometry:
         terms = box_terms(value)
     if terms is not None:
         mu = volumes_from_terms(terms, spacing)
-    elif kind in _ROUND:
+    elif kind in ROUND_REGIONS:
         _check_lengths((value,), flag)
-        mu = _ROUND[kind](value)
+        mu = ROUND_REGIONS[kind](value)
     else:
         mu = np.array(value)
         mu = mu[: max(np.flatnonzero(mu), default=0) + 1]
@@ -177,12 +165,10 @@ def threshold(
     4.92
     """
     options = Options.of("threshold", locals())
-    geometry, alpha, df, rate = (
-        read_geometry(options),
-        options.alpha,
-        options.df,
-        options.background,
-    )
+    geometry = read_geometry(options)
+    alpha = options.alpha
+    df = options.df
+    rate = options.background
     counts = options.noise == "poisson"
     tail = options.tail or ("positive" if counts else "both")
     if counts != (rate is not None):

@@ -7,17 +7,11 @@ from typing import TypeVar
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices
+from gpuscan.backends import protocol
 from gpuscan.backends.box_search import BoxSearch
 from gpuscan.backends.cpu import compiled, euler, smoothing, stencil, summed_area
 from gpuscan.backends.cpu.threads import available_cores, run_tasks, spans
-from gpuscan.backends.protocol import (
-    LARGEST_SHIFT,
-    AxisFilter,
-    Derivatives,
-    Factor,
-    Operation,
-    Remapping,
-)
+from gpuscan.backends.protocol import AxisFilter, Derivatives, Factor, Operation, Remapping
 
 _Value = TypeVar("_Value")
 _Chunk = tuple[slice, slice]
@@ -46,7 +40,9 @@ def _remapped(x: Floats, g: Floats, table: Remapping) -> Floats:
     below = np.floor(place)
     place -= below
     slope, slope_rise, shift, shift_rise = np.moveaxis(table.rows.take(below.astype(int), 0), -1, 0)
-    shift = np.clip(g * (shift + place * shift_rise), -LARGEST_SHIFT, LARGEST_SHIFT)
+    shift = np.clip(
+        g * (shift + place * shift_rise), -protocol.LARGEST_SHIFT, protocol.LARGEST_SHIFT
+    )
     return x * (slope + place * slope_rise) + shift
 
 
@@ -120,12 +116,8 @@ class CpuBackend:
                 x.put(chosen, _remapped(x.take(chosen), g.take(chosen), table))
 
         parts = spans(len(rows), max(1, _REMAP_VOXELS // length))
-        run_tasks(
-            work,
-            [(item, part) for item in range(len(field)) for part in parts],
-            self.threads,
-            blas=False,
-        )
+        tasks = [(item, part) for item in range(len(field)) for part in parts]
+        run_tasks(work, tasks, self.threads, blas=False)
 
     def trim(self, field: Floats, margins: Sequence[int]) -> Floats:
         kept = (slice(m, n - m) for m, n in zip(margins, field.shape[1:], strict=True))
@@ -191,9 +183,8 @@ class CpuBackend:
             block = rows[chosen, part]
             np.matmul(factors, np.square(block) if squared else block, out=result[part])
 
-        run_tasks(
-            work, spans(len(result), max(_PRODUCT_VOXELS, (1 << 17) // len(used))), self.threads
-        )
+        step = max(_PRODUCT_VOXELS, (1 << 17) // len(used))
+        run_tasks(work, spans(len(result), step), self.threads)
         return result.reshape(1, *field.shape[1:])
 
     def projection_extremes(self, weights: Floats, field: Floats, norms: Floats | None) -> Floats:
@@ -216,18 +207,14 @@ class CpuBackend:
                             left -= np.square(direction[draws] @ block)
                         left[left <= 0] = np.nan
                         values /= np.sqrt(left, out=left)
-                    np.fmin(
-                        extremes[draws, 0], np.fmin.reduce(values, axis=1), out=extremes[draws, 0]
-                    )
-                    np.fmax(
-                        extremes[draws, 1], np.fmax.reduce(values, axis=1), out=extremes[draws, 1]
-                    )
+                    least, greatest = extremes[draws].T
+                    np.fmin(least, np.fmin.reduce(values, axis=1), out=least)
+                    np.fmax(greatest, np.fmax.reduce(values, axis=1), out=greatest)
             return extremes
 
         empty = np.full((len(weights), 2), np.nan, np.float32)
-        parts = np.array(
-            [empty, *run_tasks(work, spans(len(usable), 4 * _PRODUCT_VOXELS), self.threads)]
-        )
+        found = run_tasks(work, spans(len(usable), 4 * _PRODUCT_VOXELS), self.threads)
+        parts = np.array([empty, *found])
         return np.column_stack([np.fmin.reduce(parts[..., 0]), np.fmax.reduce(parts[..., 1])])
 
     def best_boxes(self, excess: Floats, search: BoxSearch, floor: float) -> tuple[Floats, Indices]:

@@ -161,10 +161,8 @@ class _Strips:
     def score(self, row: int, live: Indices, strongest: Floats) -> None:
         """Score one height for the `live` items, and keep boxes that beat their voxel's best."""
         scan, search, height = self._scan, self._scan.search, self._heights[row]
-        starts, chosen = (
-            slice(*self._spans[row]),
-            slice(None) if len(live) == len(strongest) else live,
-        )
+        starts = slice(*self._spans[row])
+        chosen = slice(None) if len(live) == len(strongest) else live
         expected: Floats | float = height * math.prod(self._sides) * scan.least_mean
         floors = np.clip(strongest[live], 1e-30, max(min(scan.floor, 1e30), 1e-30))
         if self._screen is not None and len(strongest) == 1 and scan.floor > 0:

@@ -11,20 +11,11 @@ from typing import Any
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices, Mask
+from gpuscan.backends import protocol
 from gpuscan.backends.box_search import LAWS, BoxSearch, padded
 from gpuscan.backends.cuda import smoothing
 from gpuscan.backends.cuda.device import CHUNK, THREADS, Device, ceil_div
-from gpuscan.backends.protocol import (
-    EULER_STEPS_PER_UNIT,
-    EULER_THRESHOLDS,
-    LARGEST_SHIFT,
-    AxisFilter,
-    Derivatives,
-    Factor,
-    Field,
-    Operation,
-    Remapping,
-)
+from gpuscan.backends.protocol import AxisFilter, Derivatives, Factor, Field, Operation, Remapping
 
 # In the order of the enum in kernels/elementwise.cu.
 _OPERATIONS = ("multiply", "subtract", "over_root")
@@ -133,7 +124,7 @@ class CudaBackend:
         rows = device.constant(np.broadcast_to(factor.rows, size // length))
         columns = device.constant(np.broadcast_to(factor.columns, length))
         arrays = (field, rows, columns, factor.field, cap, device.constant(table.rows))
-        lookup = (len(table.rows), table.start, 1 / table.step, LARGEST_SHIFT, least)
+        lookup = (len(table.rows), table.start, 1 / table.step, protocol.LARGEST_SHIFT, least)
         device.launch("remap", _chunks(field), *arrays, size, length, *lookup)
 
     def trim(self, field: Field, margins: Sequence[int]) -> Field:
@@ -179,13 +170,8 @@ class CudaBackend:
         if count:
             points = (axes, self._upload_indices(window[centre], indices), count)
             result = self.device.empty((ends[-1], count))
-            self.device.launch(
-                "derivatives",
-                ceil_div(count * axes, THREADS),
-                *_window_arguments(window, centre),
-                *points,
-                result,
-            )
+            blocks, layers = ceil_div(count * axes, THREADS), _window_arguments(window, centre)
+            self.device.launch("derivatives", blocks, *layers, *points, result)
             table = self.device.download(result)
         value, gradient, hessian = np.split(table.T, ends[:-1], axis=1)
         return Derivatives(value[:, 0], gradient, hessian.reshape(count, axes, axes))
@@ -194,11 +180,10 @@ class CudaBackend:
         _require_alike(field, other)
         items = field.shape[0]
         blocks = min(_EULER_BLOCKS, items * ceil_div(_item_size(field), _EULER_TILE_VOXELS))
-        histogram = self.device.zeros(len(EULER_THRESHOLDS) + 1, np.uint64)
+        histogram = self.device.zeros(len(protocol.EULER_THRESHOLDS) + 1, np.uint64)
         shape = (items, *_three_sides(field))
-        self.device.launch(
-            "euler_histogram", blocks, field, other, *shape, EULER_STEPS_PER_UNIT, histogram
-        )
+        steps = protocol.EULER_STEPS_PER_UNIT
+        self.device.launch("euler_histogram", blocks, field, other, *shape, steps, histogram)
         return self.device.download(histogram).view(np.int64)[:0:-1].cumsum()[::-1]
 
     def keep_extreme(

@@ -117,10 +117,8 @@ def _planes(header: Any, path: Path) -> Iterator[Plane]:
     samples = int(header.get("SamplesPerPixel") or 1)
     shape = (int(header.Rows), int(header.Columns), *[samples] * (samples > 1))
     series = str(header.get("SeriesInstanceUID", "")), str(header.get("SeriesNumber") or 1)
-    dtype, instance = (
-        pixels.utils.pixel_dtype(header, "PixelData" not in header),
-        header.get("SOPInstanceUID", ""),
-    )
+    dtype = pixels.utils.pixel_dtype(header, "PixelData" not in header)
+    instance = header.get("SOPInstanceUID", "")
     shared = _groups(header.get("SharedFunctionalGroupsSequence"), 0)
     shared += [header, *(header.get("DetectorInformationSequence") or ())[:1]]
     for frame in range(count):

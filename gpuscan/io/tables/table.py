@@ -237,11 +237,8 @@ class Table:
         """Return the column as finite numbers, or raise `InputError` at a cell that is not one."""
         parsed = self._parse(column)
         self._refuse(column, parsed.missing, "is missing. Fill it in or remove the row.")
-        self._refuse(
-            column,
-            ~np.isfinite(parsed.values),
-            "is not a finite number. Correct it or remove the row.",
-        )
+        problem = "is not a finite number. Correct it or remove the row."
+        self._refuse(column, ~np.isfinite(parsed.values), problem)
         if parsed.ambiguous:
             row = parsed.ambiguous[0]
             cell = self._text(column, row)

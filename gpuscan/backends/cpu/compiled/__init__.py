@@ -68,10 +68,8 @@ def maxima_finder(
 
 class _Axis(ctypes.Structure):
     _fields_ = (
-        *(
-            (name, ctypes.c_int64)
-            for name in ("inputs", "length", "radius", "in_step", "out_step", "shift")
-        ),
+        *((name, ctypes.c_int64) for name in ("inputs", "length", "radius")),
+        *((name, ctypes.c_int64) for name in ("in_step", "out_step", "shift")),
         *((name, ctypes.c_void_p) for name in ("taps", "gain")),
     )
 
