@@ -103,6 +103,12 @@ def _axis_letters(value: Any, option: str) -> str:
     return letters
 
 
+def _text(value: Any, option: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{option} is {value!r}; give it as text.")
+    return value
+
+
 def _background(value: Any, option: str) -> Any:
     if isinstance(value, str):
         try:
@@ -137,7 +143,7 @@ class Values(NamedTuple):
     """On the command line: str, int, float, bool for a switch, or list for several words."""
     words: tuple[str, ...] = ()
     data: bool = False
-    """Whether a value that is neither a word nor a number is a file or an array, to be read."""
+    """Whether a value is data to be read, unless it is a word or a background level."""
 
 
 def _words(*words: str) -> Values:
@@ -195,7 +201,8 @@ TABLE = [
     Option("minus", "group", _FILES, "Paired images to subtract."),
     Option("versus", "group", _FILES, "A second, independent group."),
     Option("design", "group", _FILE, "A table with one row an image; text columns are factors."),
-    Option("contrast", "group", Values(), "Such as 'patients - controls', or a covariate's name."),
+    Option("contrast", "group", Values(parse=_text),
+           "Such as 'patients - controls', or a covariate's name."),
     Option("columns", "group", _NAMES, "The design's columns to use. [default: all]"),
     Option("columns", "events windows", _NAMES, "A table's positions. [default: by their names]",
            not_with=_IMAGE),
@@ -349,7 +356,8 @@ class Options(SimpleNamespace):
             kind = table[name].values
             values[name] = value = kind.parse(value, table[name].flag)
             is_word = isinstance(value, str) and value in kind.words
-            if kind.data and not is_word and not isinstance(value, float):
+            is_level = kind.parse is _background and isinstance(value, float)
+            if kind.data and not is_word and not is_level:
                 values[name], sources[name] = label(value), value
         if (sigma := values.pop("sigma")) is not None:
             if values["fwhm"] is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby, islice
+from itertools import groupby, islice, repeat
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -76,8 +76,8 @@ class Pipeline:
 
     def run(self, sources: Iterable[Any]) -> Iterator[Record]:
         """Yield the result of each source. Those that can share a plan are searched together."""
-        data = map(self.read, sources)
-        models = (self.fit(one, self.options) for one in data)
+        # Unlike a generator, this holds no data once their model is fitted.
+        models = map(self.fit, map(self.read, sources), repeat(self.options))
         for search, alike in groupby(models, self._planned):
             while frames := list(islice(alike, search.frames_at_once)):
                 for model, (top, maxima) in zip(frames, search.run(frames), strict=True):
