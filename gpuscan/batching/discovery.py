@@ -142,7 +142,8 @@ def _kind(path: Path) -> str | None:
 
 
 def _is_plain_folder(text: str) -> bool:
-    return os.path.isdir(text) and _kind(Path(text)) != "zarr"  # noqa: PTH112
+    """Say whether a path is a folder, and no Zarr store."""
+    return os.path.isdir(text) and _kind(Path(text)) != "chunked"  # noqa: PTH112
 
 
 def _listed(path: Path) -> list[str]:
