@@ -37,13 +37,15 @@ def cropped(mask: Mask) -> Mask:
     return mask[ndimage.find_objects(mask.astype(np.uint8))[0]]
 
 
-def best_seconds(call: Callable[[], Any], repeats: int = 5) -> float:
-    """Return the shortest wall time of several calls."""
+def best_seconds(
+    call: Callable[[], Any], repeats: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> float:
+    """Return the shortest time of several calls, by default on the wall clock."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         call()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 

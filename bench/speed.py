@@ -4,6 +4,7 @@ import argparse
 import functools
 import subprocess
 import sys
+import time
 import tracemalloc
 from collections.abc import Callable
 from unittest import mock
@@ -13,7 +14,7 @@ import numpy as np
 import gpuscan
 from bench import peers
 from bench.common import best_seconds, brain_mask, planted, print_header, print_row
-from gpuscan.arrays import Floats
+from gpuscan.arrays import Array, Floats
 from gpuscan.backends.cpu import CpuBackend, compiled
 from gpuscan.backends.protocol import AxisFilter
 from gpuscan.filters.gaussian import gaussian_taps
@@ -22,6 +23,8 @@ JOBS = (((91, 109, 91), 5, 8), ((128, 128, 80), 5, 8), ((2048, 2048), 12, 12))
 """Each one's shape, greatest σ from 1, and scales."""
 # Above what noise gives blob_log, so that its time is not spent on pruning false blobs.
 BLOB_THRESHOLD = 2.5
+PHOTONS = (200, 1000)
+"""A raw picture's background, at its two ends."""
 
 
 @functools.lru_cache(1)
@@ -33,9 +36,15 @@ def _image(shape: tuple[int, ...]) -> Floats:
     return image
 
 
+def _picture(shape: tuple[int, ...]) -> Array:
+    """Return the same signals on a sloping background, with noise that grows as photons' does."""
+    background = np.linspace(*PHOTONS, shape[-1])
+    return np.rint(background + np.sqrt(background) * _image(shape)).astype(np.uint16)
+
+
 def _scan(
     shape: tuple[int, ...], high: float, count: int, **options: object
-) -> Callable[[], object]:
+) -> functools.partial[object]:
     options = {"sigma": (1, high), "scales": count, "backend": "cpu"} | options
     return functools.partial(gpuscan.scan, _image(shape), **options)
 
@@ -49,24 +58,29 @@ def _name(shape: tuple[int, ...], count: int) -> str:
 
 
 def whole() -> None:
-    """With the noise estimated, on every core."""
-    for shape, high, count in JOBS:
-        sigmas, name = np.geomspace(1, high, count), f"scan, {_name(shape, count)}"
-        ours = best_seconds(_scan(shape, high, count), 9)
-        for peer, job in peers.detectors(_image(shape), sigmas, BLOB_THRESHOLD).items():
-            theirs = best_seconds(job, 2)
-            _compare(name, peer, theirs, ours)
-            if peer == "blob_log" and shape == JOBS[0][0]:
-                masked = best_seconds(_scan(shape, high, count, mask=brain_mask("mni")), 9)
-                _compare("the same in the brain mask", peer, theirs, masked)
-        with mock.patch.object(compiled, "library", lambda: None):
-            _compare(
-                name, "gpuscan without its C code", best_seconds(_scan(shape, high, count)), ours
-            )
-        if gpuscan.info().backends["cuda"]["available"]:
-            ours = best_seconds(_scan(shape, high, count, backend="cuda"))
-            for peer, job in peers.on_gpu(_image(shape), sigmas, BLOB_THRESHOLD).items():
-                _compare(f"{name}, on the GPU", peer, best_seconds(job), ours)
+    """Maps and raw pictures with the noise estimated, in CPU time on one thread for all."""
+    seconds = functools.partial(best_seconds, clock=time.process_time)
+    for shape, high, count in JOBS[::2]:
+        sigmas, scan = np.geomspace(1, high, count), _scan(shape, high, count, threads=1)
+        picture = _picture(shape)
+        # The peers get the picture with noise of at most 1, to suit their threshold.
+        scaled = picture / np.float32(PHOTONS[1] ** 0.5)
+        of_picture = functools.partial(gpuscan.scan, picture, **scan.keywords)
+        for kind, job, image in ("map", scan, _image(shape)), ("raw picture", of_picture, scaled):
+            name, ours = f"{kind}, {_name(shape, count)}", seconds(job, 3)
+            for peer, search in peers.detectors(image, sigmas, BLOB_THRESHOLD).items():
+                _compare(name, peer, seconds(search, 2), ours)
+            with mock.patch.object(compiled, "library", lambda: None):
+                _compare(name, "gpuscan without its C code", seconds(job, 2), ours)
+
+
+def gpu() -> None:
+    """Beside CuPy and cuCIM, if there is a GPU."""
+    for shape, high, count in JOBS if gpuscan.info().backends["cuda"]["available"] else ():
+        ours = best_seconds(_scan(shape, high, count, backend="cuda"))
+        sigmas = np.geomspace(1, high, count)
+        for peer, job in peers.on_gpu(_image(shape), sigmas, BLOB_THRESHOLD).items():
+            _compare(f"map, {_name(shape, count)}, on the GPU", peer, best_seconds(job), ours)
 
 
 def smoothing() -> None:
@@ -142,7 +156,7 @@ def memory() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (whole, smoothing, scaling, starting, memory)}
+    parts = {part.__name__: part for part in (whole, gpu, smoothing, scaling, starting, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     names = parser.parse_args().parts
