@@ -7,8 +7,10 @@ import numpy as np
 
 import gpuscan
 from bench.common import FWHM_PER_SIGMA, planted, print_header, print_row, rate_text, smooth_noise
-from bench.power import AT_ONCE, scan_all
+from bench.power import AT_ONCE
+from gpuscan.engine.images import ImagePipeline
 from gpuscan.measure import intervals
+from gpuscan.options import Options
 
 SHARED = {"threads": 1, "backend": "cpu", "quiet": True}
 SUBJECTS, RATE = 20, 20
@@ -35,13 +37,13 @@ def searcher(noise: str, sigma):
     options = {"noise_sd": 1, "noise_fwhm": fwhm}
     options = {"noise": "poisson", "background": RATE} if noise == "counts" else options
     options |= {"background": "local"} if noise == "picture" else {}
-    scanner = gpuscan.Scanner(sigma=sigma, **options, **SHARED)
+    pipeline = ImagePipeline(Options.of("Scanner", {"sigma": sigma} | options | SHARED))
 
     def search(rng, bumps):
         if noise == "counts":
-            return scan_all(scanner, [rng.poisson(RATE + RATE**0.5 * bump) for bump in bumps])
+            return pipeline.run([rng.poisson(RATE + RATE**0.5 * bump) for bump in bumps])
         if not noise.startswith("group"):
-            return scan_all(scanner, [smooth_noise(rng, b.shape, fwhm) + b for b in bumps])
+            return pipeline.run([smooth_noise(rng, b.shape, fwhm) + b for b in bumps])
         how = {"inference": "ec"} if noise.endswith("ec") else {"draws": 100}
         studies = [smooth_noise(rng, b.shape, 0, SUBJECTS) + b / SUBJECTS**0.5 for b in bumps]
         return [gpuscan.group(s, sigma=sigma, noise_fwhm=0, **how, **SHARED) for s in studies]
