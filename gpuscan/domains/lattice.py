@@ -60,8 +60,8 @@ class Tile(NamedTuple):
 
     def owned(self, points: Indices) -> Indices:
         """Return the rows of (n, axes) whole positions that lie in the core."""
-        low, high = np.array([(part.start, part.stop) for part in self.core]).T
-        return np.flatnonzero(np.all((points >= low) & (points < high), axis=1))
+        axes = zip(points.T, self.core, strict=True)
+        return np.flatnonzero(np.all([(at >= s.start) & (at < s.stop) for at, s in axes], axis=0))
 
 
 @dataclass(frozen=True, eq=False)
