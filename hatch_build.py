@@ -21,7 +21,7 @@ class CompileLoops(BuildHookInterface):
         library, fresh = folder / "libloops.so", folder / f"{os.getpid()}.so"
         command = [*shlex.split(os.environ.get("CC", "cc")), *FLAGS, *sorted(folder.glob("*.c"))]
         try:
-            subprocess.run([*command, "-o", fresh], check=True)
+            subprocess.run([*command, "-o", fresh, "-lm"], check=True)
         except (OSError, subprocess.CalledProcessError) as error:
             print(f"gpuscan will use NumPy alone, which is slower: {error}", file=sys.stderr)
             return

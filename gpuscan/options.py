@@ -103,12 +103,6 @@ def _axis_letters(value: Any, option: str) -> str:
     return letters
 
 
-def _text(value: Any, option: str) -> str:
-    if not isinstance(value, str):
-        raise InputError(f"{option} is {value!r}; give it as text.")
-    return value
-
-
 def _background(value: Any, option: str) -> Any:
     if isinstance(value, str):
         try:
@@ -201,9 +195,12 @@ TABLE = [
     Option("minus", "group", _FILES, "Paired images to subtract."),
     Option("versus", "group", _FILES, "A second, independent group."),
     Option("design", "group", _FILE, "A table with one row an image; text columns are factors."),
-    Option("contrast", "group", Values(parse=_text),
-           "Such as 'patients - controls', or a covariate's name."),
-    Option("columns", "group", _NAMES, "The design's columns to use. [default: all]"),
+    Option("contrast", "group", Values(), "Such as 'patients - controls', a covariate's name, "
+           "'1 -1' or an FSL .con file; for an F test, a factor's name or rows joined by ';'."),
+    Option("blocks", "group", Values("COLUMN|N|FILE"),
+           "Exchangeability blocks: a design's column, runs of N images, or an FSL .grp file."),
+    Option("columns", "group", _NAMES, "The design's columns to use; a:b adds an interaction. "
+           "[default: all]"),
     Option("columns", "events windows", _NAMES, "A table's positions. [default: by their names]",
            not_with=_IMAGE),
     Option("coordinates", "events windows", _words("auto", "flat", "lonlat"),
@@ -214,7 +211,8 @@ TABLE = [
     Option("case", "events", Values("VALUE"), "Its value for cases."),
     Option("also", "windows", _FILES, "Further Gaussian channels.",
            not_with=(*_POINTS, *_COUNTS, "--shape line")),
-    Option("frame", _IMAGES, _whole(0), "Which frame of a stack, from 0.", not_with=_POINTS),
+    Option("frame", _IMAGES + "group", _whole(0), "Which frame of a stack, from 0.",
+           not_with=_POINTS),
     Option("channel", _IMAGES, _whole(0), "Which channel, from 0.", not_with=_POINTS),
     Option("axes", _IMAGES, Values("TZYX", _axis_letters), "What each of the file's axes is.",
            not_with=_POINTS),
@@ -227,6 +225,8 @@ TABLE = [
     Option("region", "events windows", _FILE._replace(metavar="LO:HI,LO:HI|FILE"),
            "A box, a table of a polygon's corners, or a mask. [default: the points' own box]",
            not_with=_IMAGE),
+    Option("relative_mask", "group", _number("F", -1e-300), "Search voxels above F times each "
+           "image's global mean; 0 for all. [default: 0.8 for raw intensities]"),
     Option("mask", _PLANS, _FILE, "Region: a mask image."),
     Option("box", _PLANS + "calibrate", _SIDES, "Region: side lengths."),
     Option("ball", _PLANS + "calibrate", _number("R"), "Region: a solid ball."),
@@ -270,7 +270,13 @@ TABLE = [
            not_with=("--noise gaussian", "--noise bernoulli", *_RESIDUALS)),
     Option("psf_fwhm", _SCANS, _WIDTH, "For counts: a point source's FWHM.",
            not_with=("--noise gaussian", *_RESIDUALS)),
-    Option("variance", "group power", _words("voxel", "pooled"),
+    Option("variance", "group", _words("auto", "voxel", "pooled", "unequal", "smoothed"),
+           "Of each voxel, pooled over the region, of each group (Welch), or smoothed (pseudo-t). "
+           "auto is unequal where groups are compared, and else voxel.", "auto"),
+    Option("variance_fwhm", "group", Values("W", _lengths),
+           "The pseudo-t's smoothing of the variance. [default: each layer's own width]",
+           idle=("without --variance smoothed",)),
+    Option("variance", "power", _words("voxel", "pooled"),
            "A group's variance: of each voxel, or pooled over the region.", "voxel"),
     Option("global_scaling", "group", _SWITCH, "Scale each image to a global mean of 100.", False),
     # P-values
@@ -279,6 +285,11 @@ TABLE = [
     Option("inference", "group", _words("ec", "permutation"), "[default: by design]"),
     Option("inference", "windows", _words("formula", "simulation", "ec"),
            "ec is another name for formula. [default: the formula where it is accurate]"),
+    Option("statistic", "group", _words("peak", "cluster", "tfce"),
+           "What the permutations compare: height, cluster mass or TFCE.", "peak"),
+    Option("cluster_p", "group", _number("P", below=0.5),
+           "The uncorrected p-value that forms clusters.", 0.001,
+           idle=("without --statistic cluster",)),
     Option("draws", _SEARCHES, _whole(2, MOST_DRAWS), "Number of permutations or simulations.",
            None, _RESIDUALS, ("without --inference simulation", "without --inference permutation")),
     Option("seed", _SEARCHES + "demo", _whole(0), "Seed of the random numbers.", 0),

@@ -48,26 +48,68 @@ __device__ __forceinline__ void multiply_tile(
     }
 }
 
-// projection_extremes: the least and greatest of a_0 / sqrt(norm - a_1^2 - ...) over the voxels,
-//          for each draw, where a_k is the draw's k-th combination of the items.
-// Twin:    cpu.products.projection_extremes; test_projection_extremes allows 1e-5.
-// Layout:  weights is (directions, items, draws); field is (items, size); norms is (size), or null
-//          for a_0 alone; keys is (draws, 2), zeroed, and receives sort keys as in `extremes`.
+// This thread's part of `Projections` in gpuscan/backends/protocol.py: the numerators, and what the
+// later directions take from the norms. weights is (directions, items, draws).
+__device__ __forceinline__ void project_tile(
+    const Tile& tile, const float* __restrict__ weights, const float* __restrict__ field,
+    long long draws, int directions, int effects, int added, int items, long long size,
+    float (&sums)[EACH][EACH], float (&explained)[EACH][EACH]) {
+    float squares[EACH][EACH] = {};
+    const int first = max(effects, 1);
+    for (int k = directions - 1; k >= 0; k--) {
+        multiply_tile(tile, weights + k * draws * items, field, draws, items, size, sums);
+        const float sign = k < first ? 0.0f : k < first + added ? -1.0f : 1.0f;
+        for (int i = 0; i < EACH; i++)
+            for (int j = 0; j < EACH; j++) {
+                const float square = sums[i][j] * sums[i][j];
+                explained[i][j] += sign * square;
+                if (k < effects) squares[i][j] += square;
+            }
+    }
+    if (effects > 0)
+        for (int i = 0; i < EACH; i++)
+            for (int j = 0; j < EACH; j++) sums[i][j] = sqrtf(squares[i][j]);
+}
+
+// project: each draw's numerator at every voxel, and what is under its root.
+// Twin:    CpuBackend.project; test_project allows 1e-5.
+// Layout:  field is (items, size); norms is (size); tops and lefts are (draws, size). norms and
+//          lefts may both be null.
+// Input:   where lefts would be negative or NaN, it is 0.
+// Launch:  THREADS a block, one block a Tile.
+// Traffic: as projection_extremes, and 4 or 8 bytes written per voxel of each draw.
+extern "C" __global__ void __launch_bounds__(THREADS) project(
+    const float* __restrict__ weights, const float* __restrict__ field,
+    const float* __restrict__ norms, float* __restrict__ tops, float* __restrict__ lefts,
+    long long draws, int directions, int effects, int added, int items, long long size) {
+    const Tile tile(draws);
+    float sums[EACH][EACH], explained[EACH][EACH] = {};
+    project_tile(tile, weights, field, draws, directions, effects, added, items, size, sums, explained);
+#pragma unroll
+    for (int i = 0; i < EACH; i++)
+#pragma unroll
+        for (int j = 0; j < EACH; j++) {
+            if (tile.row(i) >= draws || tile.voxel(j) >= size) continue;
+            const long long at = tile.row(i) * size + tile.voxel(j);
+            tops[at] = sums[i][j];
+            if (norms) lefts[at] = fmaxf(norms[tile.voxel(j)] - explained[i][j], 0.0f);
+        }
+}
+
+// projection_extremes: the least and greatest of each draw's ratio over the voxels.
+// Twin:    CpuBackend.projection_extremes; test_projection_extremes allows 1e-5.
+// Layout:  field is (items, size); norms is (size), or null for the numerator alone; keys is
+//          (draws, 2), zeroed, and receives sort keys as in `extremes`.
 // Input:   a voxel that is NaN, or has nothing left under the root, is skipped.
 // Launch:  THREADS a block, one block a Tile.
 // Traffic: the field once for each direction and SIDE draws, mostly from the cache.
-extern "C" __global__ void __launch_bounds__(THREADS, 4) projection_extremes(
+extern "C" __global__ void __launch_bounds__(THREADS) projection_extremes(
     const float* __restrict__ weights, const float* __restrict__ field,
     const float* __restrict__ norms, unsigned* keys,
-    long long draws, int directions, int items, long long size) {
+    long long draws, int directions, int effects, int added, int items, long long size) {
     const Tile tile(draws);
     float sums[EACH][EACH], explained[EACH][EACH] = {};
-    for (int k = directions - 1; k >= 0; k--) {
-        multiply_tile(tile, weights + k * draws * items, field, draws, items, size, sums);
-        for (int i = 0; i < EACH; i++)
-            for (int j = 0; j < EACH; j++)
-                if (k > 0) explained[i][j] += sums[i][j] * sums[i][j];
-    }
+    project_tile(tile, weights, field, draws, directions, effects, added, items, size, sums, explained);
 #pragma unroll
     for (int i = 0; i < EACH; i++) {
         unsigned low = 0, high = 0;
@@ -93,7 +135,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) projection_extremes(
 }
 
 // item_sum: the weighted sum of the items, or of their squares.
-// Twin:    cpu.products.item_sum; test_item_sum allows 1e-5.
+// Twin:    CpuBackend.item_sum; test_item_sum allows 1e-5.
 // Layout:  field is (items, size); weights is (items); dst is (size).
 // Input:   an item of weight 0 is not read.
 // Launch:  THREADS a block, one thread a voxel.

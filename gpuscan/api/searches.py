@@ -4,9 +4,9 @@ import os
 from typing import Any
 
 from gpuscan.api.result import Result, delivered
+from gpuscan.engine.groups import search_group
 from gpuscan.engine.images import ImagePipeline
 from gpuscan.engine.points import search_events
-from gpuscan.engine.studies import search_group
 from gpuscan.engine.windows import search_windows
 from gpuscan.options import Options
 
@@ -159,10 +159,16 @@ def group(
     minus: Any = None,
     versus: Any = None,
     design: Any = None,
-    contrast: str | None = None,
+    contrast: Any = None,
     columns: Any = None,
-    variance: str = "voxel",
+    blocks: Any = None,
+    frame: int | None = None,
+    variance: str = "auto",
+    variance_fwhm: Any = None,
     global_scaling: bool = False,
+    relative_mask: float | None = None,
+    statistic: str = "peak",
+    cluster_p: float = 0.001,
     inference: str | None = None,
     draws: int | None = None,
     seed: int = 0,
@@ -195,13 +201,29 @@ def group(
         As many images again, subtracted in order: a paired test.
     versus
         A second, independent group: a two-sample test of `images` minus these.
-    design, contrast, columns
-        A table with one row an image, and a weighted sum of its column or level names, such as
-        ``"patients - controls"``. Text columns are factors. `columns` limits the model to some.
-    variance
-        ``"voxel"`` for a t field, or ``"pooled"`` for a z field with one variance for the region.
-    global_scaling
-        Scale each image to a global mean of 100 first.
+    design, columns
+        A table with one row an image, or FSL's ``design.mat``. Text columns are factors, and a
+        column named like ``subject`` makes subjects a random effect. `columns` limits the model to
+        some, and ``"a:b"`` among them adds an interaction.
+    contrast
+        A weighted sum of column or level names, such as ``"patients - controls"``; weights, such
+        as ``[1, -1]``; or an FSL ``.con`` file. A factor's name, an interaction such as
+        ``"group:task"``, or rows joined by ``;`` give an F test.
+    blocks
+        Exchangeability blocks: a column of the design, a number of consecutive images, or an FSL
+        ``.grp`` file.
+    frame
+        Which frame to take from each file, from 0.
+    variance, variance_fwhm
+        ``"voxel"`` for Student's t, ``"unequal"`` for Welch's, ``"pooled"`` for a z field with one
+        variance for the region, or ``"smoothed"`` for the pseudo-t, whose variance is smoothed by
+        `variance_fwhm`. ``"auto"`` is unequal where groups are compared, and else voxel.
+    global_scaling, relative_mask
+        Scale each image to a global mean of 100; and search only where each exceeds this share of
+        its global mean, by default 0.8 for raw intensities and otherwise 0.
+    statistic, cluster_p
+        What the permutations compare: ``"peak"`` height, ``"cluster"`` mass above an uncorrected
+        p-value of `cluster_p`, or ``"tfce"``.
     inference
         ``"permutation"`` or ``"ec"``. By default permutation, unless there are too few distinct
         draws to reach `alpha`, or at least 100 degrees of freedom; and always if `draws` is given.

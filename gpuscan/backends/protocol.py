@@ -55,6 +55,20 @@ class Remapping(NamedTuple):
     """float32 (entries, 4): slope, its rise to the next entry, shift, and its rise."""
 
 
+class Projections(NamedTuple):
+    """For each of many draws, some weighted sums a_k of a field's items, and a ratio of them.
+
+    The numerator is a_0, or the length of the first `effects`. Under a root below it is a field of
+    norms, plus the squares of the next `added`, less the squares of the rest.
+    """
+
+    weights: Floats
+    """(draws, directions, items)."""
+    effects: int = 0
+    """0 keeps a_0 with its sign."""
+    added: int = 0
+
+
 class Derivatives(NamedTuple):
     """Finite differences at n points of a window, along its D = 1 + spatial axes, per step."""
 
@@ -151,12 +165,17 @@ class Backend(Protocol):
         Items of weight 0 are left out; at least one weight is not 0.
         """
 
-    def projection_extremes(self, weights: Floats, field: Field, norms: Field | None) -> Floats:
-        """Return (draws, 2): the least and greatest of a statistic over the voxels, for each draw.
+    def project(self, sums: Projections, field: Field, norms: Field | None) -> tuple[Field, Field]:
+        """Return each draw's numerator, and what is under its root; None for that without `norms`.
 
-        `weights` is (draws, directions, items), and a_k is the sum of the items weighted by
-        direction k. The statistic is ``a_0 / sqrt(norms - a_1² - a_2² - ...)``, or a_0 if `norms`
-        is None. Voxels that are NaN, or have nothing left under the root, are skipped.
+        The latter is 0 where it would be negative or NaN, so it can be smoothed.
+        """
+
+    def projection_extremes(self, sums: Projections, field: Field, norms: Field | None) -> Floats:
+        """Return (draws, 2): the least and greatest of the ratio over the voxels, for each draw.
+
+        Without `norms` it is the numerator alone. Voxels that are NaN, or have nothing left under
+        the root, are skipped.
         """
 
     def best_boxes(self, excess: Floats, search: BoxSearch, floor: float) -> tuple[Floats, Indices]:

@@ -1,6 +1,6 @@
 """The one pipeline that every search goes through, and its search over position and scale."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby, islice, repeat
@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpuscan.arrays import Floats
+from gpuscan.arrays import Array, Floats
 from gpuscan.backends.protocol import EULER_THRESHOLDS, Backend
 from gpuscan.backends.selection import Selection
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.choice import inference_for
 from gpuscan.inference.formula import euler_checked
 from gpuscan.inference.null import Inference, Null
-from gpuscan.measure.intervals import confidence_regions
+from gpuscan.measure.intervals import with_regions
 from gpuscan.measure.peaks import (
     candidates,
     one_for_each_signal,
@@ -45,6 +45,7 @@ class Findings(NamedTuple):
     display: Display
     details: Callable[[], Details]
     fields: Callable[[], Iterable[dict[str, Floats]]] | None = None
+    tables: Mapping[str, Array] = {}
 
 
 class Search(Protocol):
@@ -125,6 +126,7 @@ class Pipeline:
             details=found.details,
             fields=found.fields,
             display=found.display,
+            tables=dict(found.tables),
         )
 
 
@@ -147,6 +149,9 @@ def tested_layers(
 class ScaleSearch:
     """The search of Siegmund & Worsley (1995): one sweep through the layers of any field model."""
 
+    summarises = False
+    """Whether the maps are always made, in the same sweep."""
+
     def __init__(self, model: FieldModel, backend: Backend, keep_bytes: int = 0) -> None:
         self._key, self.filter = (type(model), model.key), model.filter(backend, keep_bytes)
         self.inference = inference_for(model, self.filter)
@@ -160,7 +165,7 @@ class ScaleSearch:
         filter, inference, first, summary = self.filter, self.inference, frames[0], None
         layers = inference.watch(tested_layers(filter, frames, inference.known))
         floor, refined = inference.floor()
-        if first.options.output is not None and not filter.has_shortcut(floor):
+        if self.summarises or (first.options.output is not None and not filter.has_shortcut(floor)):
             # The maps will be wanted, and this saves a second sweep for them.
             layers = (summary := FieldSummary(filter.backend, first.signs)).watch(layers)
         field_type = first.field_type if inference.needs_components else Z
@@ -169,11 +174,15 @@ class ScaleSearch:
         return ((float(one.height[0]), (one, summary)) for one in each)
 
     def measure(self, model: FieldModel, maxima: Any, null: Null) -> Findings:
-        region, scales, backend = model.region, model.scales, self.filter.backend
         peaks, ridges = self._peaks(model, maxima, null)
-        regions = confidence_regions(peaks, null, model)
+        found = self._findings(model, maxima, peaks, null)
+        return found._replace(warnings=found.warnings + ridge_warnings(ridges))
+
+    def _findings(self, model: FieldModel, maxima: Any, peaks: Maxima, null: Null) -> Findings:
+        region, scales, backend = model.region, model.scales, self.filter.backend
+        peaks, regions = with_regions(model, peaks)
         display, details, fields = self._figures(model, maxima, peaks, null)
-        display.regions = regions.shapes
+        display.regions, display.region_offsets = regions.shapes, regions.offsets
         search = {"voxels": region.voxels, "axes": region.axes, "fwhm": model.widths}
         search |= {"field": null.field_type.name, "df": null.field_type.df, "refined": null.refined}
         search["curvatures"] = null.curvatures
@@ -184,7 +193,7 @@ class ScaleSearch:
         options = {"fwhm": ends, "scales": scales.count, "threads": threads}
         columns = peak_table_columns(model, peaks, null, regions)
         model.restore_coordinates(columns)
-        return Findings(columns, search, options, ridge_warnings(ridges), display, details, fields)
+        return Findings(columns, search, options, [], display, details, fields)
 
     def _peaks(self, model: FieldModel, maxima: Any, null: Null) -> tuple[Maxima, int]:
         found, ridges = candidates(model, maxima[0], null.threshold)

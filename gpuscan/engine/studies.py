@@ -1,34 +1,25 @@
-"""The pipeline for a group study, and the reading of its images and design."""
+"""Reading a group study: its images, and what its design says of each."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpuscan.backends.selection import select_backend
 from gpuscan.engine.inputs import ImageReader
-from gpuscan.engine.pipeline import Pipeline, ScaleSearch
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.align import require_same_grid
 from gpuscan.io.design_table import read_design
 from gpuscan.io.series import read_series
-from gpuscan.models.group import Cohort, GroupModel, Study
+from gpuscan.models.contrast import Variables
+from gpuscan.models.group import Cohort, Study
 from gpuscan.options import Options
-from gpuscan.result.record import Record
 
 
-def search_group(images: Any, options: Options) -> Record:
+def read_study(images: Any, options: Options) -> Study:
     if options.versus is not None and (options.design is not None or options.minus is not None):
         raise InputError("--versus makes its own design; leave out --design and --minus.")
-    selection = select_backend(options.backend, options.threads)
-    read = partial(_read_study, options=options)
-    return Pipeline("group", options, read, GroupModel, ScaleSearch, selection).one(images)
-
-
-def _read_study(images: Any, options: Options) -> Study:
     reader, sources, cohort = ImageReader(options), options.sources, Cohort(options)
     reference: list[Image] = []
 
@@ -48,8 +39,12 @@ def _read_study(images: Any, options: Options) -> Study:
     mask = reader.companion("mask", reference[0])
     if "design" in sources:
         table = read_design(sources["design"], options.contrast, options.columns, cohort.names)
-        return Study(cohort, mask, **table)
+        variables = Variables(count, table["covariates"], table["factors"], source=table["source"])
+        return Study(cohort, mask, variables, options.contrast, table["notices"], table["match"])
     if options.columns is not None:
         raise InputError("--columns chooses among the columns of a table; add --design.")
     groups = {"group": ["first"] * first + ["second"] * (count - first)}
-    return Study(cohort, mask, {}, groups if first < count else {})
+    if first == count:
+        return Study(cohort, mask, Variables(count), options.contrast)
+    contrast = "first - second" if options.contrast is None else options.contrast
+    return Study(cohort, mask, Variables(count, factors=groups), contrast)

@@ -14,7 +14,7 @@ def inference_for(model: FieldModel, filter: Filter) -> Inference:
     if isinstance(model, LinearModel):
         from gpuscan.inference.residuals import ResidualInference
 
-        return ResidualInference(model, filter.backend)
+        return ResidualInference(model, filter)
     null = formula_null(model, filter)
     if options.inference != "simulation":
         return Inference(null, options.unused("without --inference simulation"))

@@ -69,7 +69,8 @@ class _Cells:
 class ResidualMetric:
     """Measures a sample of cells in each layer as it goes by."""
 
-    def __init__(self, backend: Backend, region: Region) -> None:
+    def __init__(self, backend: Backend, region: Region, effects: int = 1) -> None:
+        self._effects = effects
         self._backend, self._size = backend, math.prod(region.shape)
         self._terms = region.terms
         self._cells = sample_cells(region, _INNER_CELLS, _OUTER_CELLS)
@@ -79,8 +80,8 @@ class ResidualMetric:
         self._previous: dict[tuple[int, ...], _Cells] = {}
 
     def observe(self, field: Field) -> None:
-        """Take in the next scale, whose items after the first are the residuals."""
-        items = self._size * np.arange(1, field.shape[0])
+        """Take in the next scale, whose items after the effects are the residuals."""
+        items = self._size * np.arange(self._effects, field.shape[0])
         residuals = self._backend.gather(field, items[:, None] + self._points)
         residuals /= np.maximum(np.sqrt(_dot(residuals, residuals)), 1e-30)
         start = 0

@@ -9,13 +9,12 @@ import numpy as np
 from scipy import special
 
 from gpuscan.arrays import Floats
-from gpuscan.backends.protocol import Backend
 from gpuscan.errors import InputError
-from gpuscan.filters.scale_space import Layer
+from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.curvatures import ResidualMetric
 from gpuscan.inference.null import Inference, Null
-from gpuscan.inference.permutation import Permutations, least_p_value
-from gpuscan.models.design import Design
+from gpuscan.inference.permutation import ClusterPermutations, Permutations, least_p_value
+from gpuscan.models.group import GroupModel
 from gpuscan.models.linear import LinearModel
 from gpuscan.progress import progress
 from gpuscan.theory.fields import Tail, Z
@@ -38,36 +37,47 @@ _CLEARLY_LIGHTER = 0.8
 class ResidualInference(Inference):
     """By permutation, or by the EC formula with the residuals' own curvatures."""
 
-    def __init__(self, model: LinearModel, backend: Backend) -> None:
+    def __init__(self, model: LinearModel, filter: Filter) -> None:
         super().__init__(None)
-        self._model, options = model, model.options
+        self._model, options, is_group = model, model.options, isinstance(model, GroupModel)
         # A t field is infinite somewhere unless it has more than the search has dimensions.
         least_df = len(model.region.shape) + (model.scales.count > 1) + 1
-        self._permutations: Permutations | None = None
-        if model.design is not None:
-            self._choose(model.design, backend, least_df)
-            self.resolved["exact"] = self._permutations and self._permutations.exact
-        by_formula = self._permutations is None
+        self.permutations: Permutations | None = None
+        if isinstance(model, GroupModel):
+            self._choose(model, filter, least_df)
+            self.resolved["exact"] = self.permutations and self.permutations.exact
+        by_formula = self.permutations is None
         if by_formula and model.df < least_df:
-            other = "" if model.design is None else ", or use --inference permutation"
+            other = ", or use --inference permutation" * is_group
             raise InputError(
-                f"{model.df:g} residual degrees of freedom are too few for the EC formula, which "
+                f"{model.df:.3g} residual degrees of freedom are too few for the EC formula, which "
                 f"needs {least_df} for this search. Add images{other}."
             )
         self.warnings += options.unused(
             "without --inference permutation" if by_formula else "under permutation"
         )
         self.needs_components = by_formula and not model.pooled
-        wanted = by_formula or options.output is not None
-        self._metric = ResidualMetric(backend, model.region) if wanted else None
+        wanted = by_formula or (options.output is not None and model.variance_vox is None)
+        self._metric = (
+            ResidualMetric(filter.backend, model.region, model.effects) if wanted else None
+        )
 
-    def _choose(self, design: Design, backend: Backend, least_df: int) -> None:
-        model, options, asked = self._model, self._model.options, self._model.options.inference
+    def _choose(self, model: GroupModel, filter: Filter, least_df: int) -> None:
+        options, design, asked = model.options, model.design, model.options.inference
         unevenness = model.variance_spread() if model.pooled else 0.0
         least_p = least_p_value(design, len(model.signs))
-        if asked is None and options.draws is None:
-            formula_holds = design.df >= least_df and unevenness <= _UNEVEN_VARIANCE
-            if formula_holds and (least_p > options.alpha or design.df >= _MANY_DF):
+        obstacles = {
+            f"--statistic {options.statistic}": options.statistic != "peak",
+            "--variance smoothed": model.variance_vox is not None,
+            "permutations within --blocks": design.blocks is not None,
+            "an F test within subjects": design.multivariate,
+        }
+        obstacle = next((name for name, present in obstacles.items() if present), None)
+        if asked == "ec" and obstacle:
+            raise InputError(f"No formula covers {obstacle}. Use --inference permutation.")
+        if asked is None and options.draws is None and not obstacle:
+            formula_holds = model.df >= least_df and unevenness <= _UNEVEN_VARIANCE
+            if formula_holds and (least_p > options.alpha or model.df >= _MANY_DF):
                 asked = "ec"
         if asked == "ec":
             if unevenness > _UNEVEN_VARIANCE:
@@ -77,8 +87,8 @@ class ResidualInference(Inference):
                     "voxel."
                 )
             return
-        draws = options.draws or DEFAULT_PERMUTATIONS
-        self._permutations = made = Permutations(backend, design, model.signs, draws, options.seed)
+        kind = Permutations if options.statistic == "peak" else ClusterPermutations
+        self.permutations = made = kind(model, filter, options.draws or DEFAULT_PERMUTATIONS)
         if (least_p := max(least_p, 1 / made.draws)) > options.alpha:
             remedy = "Add images." if made.exact else "Raise --draws."
             self.warnings.append(
@@ -91,7 +101,7 @@ class ResidualInference(Inference):
         return chain(iter([next(observed)]), observed)
 
     def _observed(self, layers: Iterator[Layer]) -> Iterator[Layer]:
-        model, permutations = self._model, self._permutations
+        model, permutations = self._model, self.permutations
         title = "Smoothing" if permutations is None else f"{permutations.draws:,} draws"
         with progress(f"{title}, by scale", model.scales.count, model.options.quiet) as advance:
             for layer in layers:
@@ -106,13 +116,13 @@ class ResidualInference(Inference):
 
     def floor(self) -> tuple[float, bool]:
         """Each further layer can only raise the threshold."""
-        return min(self.null().threshold * (1 - 1e-4), 1e6), self._permutations is None
+        return min(self.null().threshold * (1 - 1e-4), 1e6), self.permutations is None
 
     def null(self, observed: float | None = None) -> Null:
         alpha = self._model.options.alpha
         whole, each = (None, None) if self._metric is None else self._metric.curvatures()
-        if self._permutations is not None:
-            found = self._permutations.null(alpha, observed)
+        if self.permutations is not None:
+            found = self.permutations.null(observed)
             return replace(found, curvatures=whole, layer_curvatures=each)
         assert whole is not None and each is not None
         tail = self._formula(whole, each)
@@ -121,18 +131,17 @@ class ResidualInference(Inference):
         return Null("ec", threshold, tail.log_p, True, self._model.field_type, whole, each)
 
     def _formula(self, whole: Floats, each: Floats) -> Tail:
-        model, design = self._model, self._model.design
-        tails, rule = len(model.signs), model.options.p_rule
+        model, tails, rule = self._model, len(self._model.signs), self._model.options.p_rule
         if model.pooled:
             return pooled_tail(whole, each, model.df, tails, rule)
         tail = model.field_type.tail(whole, tails, rule)
-        if (
-            design is None
-            or design.df + 1 < len(design.effect)
-            or not np.allclose(design.effect, design.effect[0])
+        if not isinstance(model, GroupModel) or model.design.contrast.is_f:
+            return tail
+        if model.design.df + 1 < len(effect := model.design.effect) or not np.allclose(
+            effect, effect[0]
         ):
             return tail
-        images = np.column_stack([design.effect, design.residual]) @ model.at_sample(_SAMPLE_VOXELS)
+        images = model.from_components @ model.at_sample(_SAMPLE_VOXELS)
         factor = unequal_images_factor(images, tail.threshold(_USUAL_LEVEL))
         return tail if factor == 1 else model.field_type.tail(factor * whole, tails, rule)
 

@@ -1,5 +1,6 @@
 """Each peak's confidence region, and its extent along each column of the table."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ from scipy import special
 from gpuscan.arrays import Floats, Mask
 from gpuscan.filters.scale_space import Scales
 from gpuscan.image import Grid
-from gpuscan.inference.null import Null
+from gpuscan.measure.signals import fit_signals
 from gpuscan.models.base import FieldModel
+from gpuscan.models.linear import LinearModel
 from gpuscan.search.sweep import Maxima
 from gpuscan.sky import sky_columns
+from gpuscan.theory.fields import FField
 from gpuscan.theory.siegmund_worsley import CONFIDENCE, confidence_ellipsoids
 
 _ENDS = ("_low", "_high")
@@ -22,6 +25,8 @@ _FARTHEST_SIGMAS = 4.0
 class ConfidenceRegions(NamedTuple):
     shapes: Floats
     """(peaks, axes, axes): their shadows in space, as `Display.regions`; NaN for none."""
+    offsets: Floats
+    """(peaks, axes) from each peak to its region's centre."""
     columns: dict[str, Floats]
 
     @property
@@ -29,62 +34,86 @@ class ConfidenceRegions(NamedTuple):
         return np.isnan(self.columns["fwhm_low"])
 
 
-def confidence_regions(found: Maxima, null: Null, model: FieldModel) -> ConfidenceRegions:
-    """Return the regions of section 7.1 of Siegmund & Worsley (1995)."""
-    region, scales = model.region, model.scales
-    shares = model.kernel.shape(len(region.shape)).bend_shares
-    grid, count, axes = region.grid, len(found.stat), np.array(region.axes)
-    shapes = np.zeros((count, len(grid.shape), len(grid.shape)))
-    if count == 0:
-        names = ["fwhm", *"xyz"[: len(grid.shape)], *sky_columns(grid, shapes[:, 0])]
-        return ConfidenceRegions(
-            shapes, {name + end: found.stat for name in names for end in _ENDS}
-        )
-    shapes[:, axes[:, None], axes], layers = _ellipsoids(found, null, scales, shares)
-    ends = np.minimum(np.maximum([found.layer - layers, found.layer + layers], 0), scales.count - 1)
-    extents = {"fwhm": scales.fwhm(ends, region.spacing)}
-    extents |= _extents(grid, region.grid_points(found.position), shapes)
-    return ConfidenceRegions(
-        shapes,
-        {name + end: both[n] for name, both in extents.items() for n, end in enumerate(_ENDS)},
+def with_regions(model: FieldModel, peaks: Maxima) -> tuple[Maxima, ConfidenceRegions]:
+    """Return the peaks as they are to be listed, and their confidence regions.
+
+    With residuals, both come from a fit. Otherwise the regions are those of section 7.1 of
+    Siegmund & Worsley (1995).
+    """
+    region, scales, count = model.region, model.scales, len(peaks.stat)
+    grid, axes = region.grid, np.array(region.axes)
+    shapes, points = (
+        np.zeros((count, len(grid.shape), len(grid.shape))),
+        region.grid_points(peaks.position),
     )
+    if count == 0:
+        names = ["fwhm", *"xyz"[: len(grid.shape)], *sky_columns(grid, points)]
+        return peaks, ConfidenceRegions(
+            shapes, points, {name + end: peaks.stat for name in names for end in _ENDS}
+        )
+    if isinstance(model, LinearModel):
+        peaks, centres, space, layers = _fitted(model, peaks)
+    else:
+        centres, shares = peaks.position, model.kernel.shape(len(axes)).bend_shares
+        space, reach = _ellipsoids(peaks, scales, shares)
+        layers = np.array([peaks.layer - reach, peaks.layer + reach])
+    shapes[:, axes[:, None], axes], centres = space, region.grid_points(centres)
+    extents = {"fwhm": scales.fwhm(np.clip(layers, 0, scales.count - 1), region.spacing)}
+    extents |= _extents(grid, centres, shapes, points)
+    columns = {name + end: both[n] for name, both in extents.items() for n, end in enumerate(_ENDS)}
+    return peaks, ConfidenceRegions(shapes, centres - points, columns)
 
 
-def _on_gaussian_scale(found: Maxima, null: Null, scales: Scales) -> tuple[Floats, Floats]:
-    """Return the heights and bends of a t field's peaks as those of its z values."""
-    if (df := null.field_type.df) is None:
-        return found.height, found.bend
-    t, z = found.height, null.field_type.to_z(found.height)
-    growth = (1 + t**2 / df)[:, None, None]
-    # A refined t field's bend is that of its cosine.
-    bend = found.bend * growth if null.refined else found.bend
-    # A dip in the estimated variance sharpens a peak, but tells nothing of where the signal is.
-    # So no direction counts as more curved than a matched signal's own peak.
-    in_scale = np.full((len(t), 1), np.linalg.norm(scales.log_steps) or 1)
-    slopes = np.hstack([in_scale, 1 / scales.sigma_vox(found.layer)])
-    matched = slopes[:, None] * slopes[..., None] / 2
-    values, vectors = np.linalg.eigh(np.nan_to_num(bend / matched))
-    bend = (vectors * np.minimum(values, 1)[:, None]) @ vectors.swapaxes(1, 2) * matched
-    # z dz = t dt / growth.
-    return z, bend * (t / z)[:, None, None] ** 2 / growth
+def _fitted(model: LinearModel, peaks: Maxima) -> tuple[Maxima, Floats, Floats, Floats]:
+    """Return the peaks with fitted widths and amplitudes; and their regions' centres, shadows in
+    space, and (2, peaks) ends in layers.
+    """
+    region, scales, effects, df = model.region, model.scales, model.effects, model.df
+    signals, inside = (
+        fit_signals(region, scales, model.values[:effects], peaks),
+        region.searched.astype(np.float32),
+    )
+    shapes = np.array([signal.covariance(model.values[effects:], inside, df) for signal in signals])
+    # With an estimated covariance, the region is Hotelling's.
+    parameters = len(region.shape) + (scales.count > 1)
+    left = df - parameters + 1
+    shapes *= (
+        parameters * df / left * special.fdtri(parameters, left, CONFIDENCE)
+        if left >= 1
+        else np.nan
+    )
+    heights = np.array([signal.heights[0] for signal in signals]) * model.unit
+    if isinstance(model.field_type, FField):
+        heights[:] = np.nan  # Several effects have no one height.
+    sigmas = np.array([signal.sigma for signal in signals])
+    extents = np.diagonal(shapes, axis1=1, axis2=2)[:, 1:]
+    shapes[(heights * peaks.stat <= 0) | _too_far(extents, sigmas)] = np.nan
+    step = float(scales.log_steps.mean()) or math.inf
+    layer, reach = (
+        peaks.layer + np.array([one.log_ratio for one in signals]) / step,
+        np.sqrt(shapes[:, 0, 0]) / step,
+    )
+    peaks = peaks._replace(layer=np.clip(layer, 0, scales.count - 1), amplitude=heights)
+    centres = np.array([signal.centre for signal in signals])
+    return peaks, centres, shapes[:, 1:, 1:], np.array([layer - reach, layer + reach])
 
 
-def _ellipsoids(
-    found: Maxima, null: Null, scales: Scales, shares: Floats | float
-) -> tuple[Floats, Floats]:
+def _too_far(squared_extents: Floats, sigma_vox: Floats) -> Mask:
+    farthest = (_FARTHEST_SIGMAS * np.maximum(sigma_vox, 1)) ** 2
+    return np.logical_not((squared_extents <= farthest).all(axis=1))
+
+
+def _ellipsoids(found: Maxima, scales: Scales, shares: Floats | float) -> tuple[Floats, Floats]:
     """Return each region's shadow in space, and its half-length in layers."""
-    height, bend = _on_gaussian_scale(found, null, scales)
-    bend, df = bend * shares, null.field_type.df
-    parameters = found.position.shape[1] + (scales.count > 1)
-    if df is not None:
-        # With an estimated variance, the quadratic form of (5.7) is an F and not a χ².
-        wider = parameters * special.fdtri(parameters, df, CONFIDENCE)
-        bend = bend * special.chdtri(parameters, 1 - CONFIDENCE) / wider
+    height, bend, parameters = (
+        found.height,
+        found.bend * shares,
+        found.position.shape[1] + (scales.count > 1),
+    )
     space, layers = np.full(bend[:, 1:, 1:].shape, np.nan), np.zeros(len(height))
-    farthest = (_FARTHEST_SIGMAS * np.maximum(scales.sigma_vox(found.layer), 1)) ** 2
 
     def failed() -> Mask:
-        return np.logical_not((np.diagonal(space, axis1=1, axis2=2) <= farthest).all(axis=1))
+        return _too_far(np.diagonal(space, axis1=1, axis2=2), scales.sigma_vox(found.layer))
 
     if scales.count > 1:
         whole = confidence_ellipsoids(height, bend, parameters, CONFIDENCE)
@@ -101,15 +130,19 @@ def _ellipsoids(
     return space, layers
 
 
-def _extents(grid: Grid, points: Floats, shapes: Floats) -> dict[str, Floats]:
-    """Return (2, peaks) for each coordinate, from how it changes over one voxel of each axis."""
-    count, ndim = points.shape
-    probes = (points[:, None] + np.eye(ndim + 1, ndim)).reshape(-1, ndim)
+def _extents(grid: Grid, centres: Floats, shapes: Floats, peaks: Floats) -> dict[str, Floats]:
+    """Return (2, peaks) for each coordinate, from how it changes over one voxel of each axis.
+
+    An interval is widened, if need be, to hold its peak.
+    """
+    count, ndim = peaks.shape
+    probes = (peaks[:, None] + np.eye(ndim + 1, ndim)).reshape(-1, ndim)
     sky = sky_columns(grid, probes)
     values = np.column_stack([grid.world(probes), *sky.values()]).reshape(count, ndim + 1, -1)
     slopes = values[:, :-1] - values[:, -1:]
     if sky:
         slopes[..., ndim:] = (slopes[..., ndim:] + 180) % 360 - 180
     half = np.sqrt(np.abs((shapes @ slopes * slopes).sum(axis=1)))
-    ends = np.array([values[:, -1] - half, values[:, -1] + half])
+    shift = ((centres - peaks)[:, None] @ slopes)[:, 0]
+    ends = values[:, -1] + np.array([np.minimum(shift - half, 0), np.maximum(shift + half, 0)])
     return {name: ends[..., n] for n, name in enumerate([*"xyz"[:ndim], *sky])}

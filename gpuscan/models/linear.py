@@ -1,24 +1,25 @@
 """An effect with residuals that show its noise: a t field, or a z field of pooled variance."""
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Self
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats, Indices
-from gpuscan.backends.protocol import Backend
+from gpuscan.arrays import Floats
+from gpuscan.backends.protocol import AxisFilter, Backend, Field, Projections
 from gpuscan.domains.lattice import Region, narrowed, neighbour_pairs
 from gpuscan.domains.support import search_region
 from gpuscan.errors import InputError
+from gpuscan.filters.gaussian import gaussian_taps
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.image import Image
 from gpuscan.models.base import FieldModel, ImageData, InputView, statistic_of
-from gpuscan.models.design import Design
 from gpuscan.models.estimates import median_spread, width_from_correlation
 from gpuscan.options import FWHM_PER_SIGMA, Options
-from gpuscan.theory.fields import TField, Z, through_table
+from gpuscan.theory.fields import FField, TField, through_table
 
 # These bound the cost of the estimates below, whose errors are then well under 1%.
 _POOLED_VALUES, _WIDTH_VALUES, _SAMPLED_VALUES = 4_000_000, 400_000, 2_000_000
@@ -30,23 +31,24 @@ _STANDARDISED_SPREAD = 0.2
 
 
 class LinearModel(FieldModel):
-    """`values` are (1 + residuals, *box): the effect and then the residuals, all of order 1."""
+    """`values` are (components, *box): the effects and then the residuals, all of order 1."""
 
     stationary = False
     df: float
     """The residuals' sum of squares over this estimates the effect's variance."""
     unit: float
     """The effect in the image's units, for a value of 1."""
+    effects = 1
     pooled = False
-    design: Design | None = None
-    """The images' design, if they can be permuted."""
+    variance_vox: Floats | None = None
+    """For a pseudo-t: (layers, axes), the σ by which the variance is smoothed."""
 
     def _settle(self) -> None:
         """Estimate the noise's width and choose the scales, once the components are there."""
         region, given = self.region, self.given_noise_width(self.region)
         self.noise_vox = self._noise_width() if given is None else given
         self.set_scales(self.noise_vox)
-        self.field_type = Z if self.pooled else TField(self.df)
+        self.field_type = TField(self.df)
         # The null comes from these very residuals, so no other frame can share it.
         self.key = object()
         widths = self.resolved["noise_fwhm"] = self.noise_vox * region.spacing * FWHM_PER_SIGMA
@@ -58,7 +60,7 @@ class LinearModel(FieldModel):
 
     def _noise_width(self) -> Floats:
         """Return the noise's σ in voxels, from the correlation of neighbouring residuals."""
-        region, residuals = self.region, self.values[1:].reshape(len(self.values) - 1, -1)
+        region, residuals = self.region, self.values.reshape(len(self.values), -1)[self.effects :]
         indices = region.sample(max(1000, _WIDTH_VALUES // len(residuals)))
         correlations = np.zeros(len(region.shape))
         for axis, (here, there) in enumerate(neighbour_pairs(region, indices)):
@@ -73,7 +75,7 @@ class LinearModel(FieldModel):
 
     def variance_spread(self) -> float:
         """Return the coefficient of variation of the true variance across the region."""
-        sums = np.square(self.at_sample(8000)[1:]).sum(axis=0, dtype=np.float64)
+        sums = np.square(self.at_sample(8000)[self.effects :]).sum(axis=0, dtype=np.float64)
         return math.sqrt(max(np.mean(sums**2) / sums.mean() ** 2 / (1 + 2 / self.df) - 1, 0))
 
     def filter(self, backend: Backend, keep_bytes: int) -> Filter:
@@ -82,32 +84,46 @@ class LinearModel(FieldModel):
     @classmethod
     def layers(cls, filter: Filter, frames: Sequence[Self], peaks_only: bool) -> Iterator[Layer]:
         (model,) = frames
-        return map(
-            partial(model._tested, filter.backend),
-            filter.layers(filter.backend.upload(model.values)),
-        )
+        smoothed = filter.layers(filter.backend.upload(model.values))
+        return map(partial(model._tested, filter), itertools.count(), smoothed)
 
-    def _tested(self, backend: Backend, smoothed: Layer) -> Layer:
+    def statistic(self, filter: Filter, layer: int) -> Callable[[Field, Field], Field]:
+        """Return what makes a layer's statistic from effects and their variances."""
+        backend, taps, gain = filter.backend, None, None
+        if self.variance_vox is not None:
+            taps = [AxisFilter(gaussian_taps(sigma)) for sigma in self.variance_vox[layer]]
+            covered = backend.smooth(filter.coverage, taps)
+            gain = backend.combine(
+                "over_root", filter.inside, backend.combine("multiply", covered, covered)
+            )
+
+        def ratio(effect: Field, variance: Field) -> Field:
+            variance = variance if taps is None else backend.smooth(variance, taps, gain)
+            t = backend.combine("over_root", effect, variance)
+            return backend.combine("multiply", t, t) if isinstance(self.field_type, FField) else t
+
+        return ratio
+
+    def _tested(self, filter: Filter, number: int, smoothed: Layer) -> Layer:
         """Return the statistic of one scale's smoothed components."""
-        field, unit_sd, scale = smoothed.values, smoothed.unit, self.unit
+        backend, field, effects, products = filter.backend, smoothed.values, self.effects, None
         items = field.shape[0]
-        is_effect, products, variance, pooled = np.eye(1, items)[0], None, None, 0.0
         if self.pooled:
             voxels = self.region.sample(_POOLED_VALUES // items)
             voxels = voxels + math.prod(self.region.shape) * np.arange(items)[:, None]
             sample = backend.gather(field, voxels).astype(np.float64)
             products = sample @ sample.T / sample.shape[1]
-            pooled = np.trace(products[1:, 1:]) / self.df
-            values = backend.item_sum(field, is_effect / math.sqrt(pooled))
+            error = math.sqrt(np.trace(products[1:, 1:]) / self.df)
+            values = backend.item_sum(field, np.eye(1, items)[0] / error)
         else:
-            variance = backend.item_sum(field, (1 - is_effect) / self.df, squared=True)
-            values = backend.combine("over_root", backend.item_sum(field, is_effect), variance)
-
-        def unit(at: Indices) -> Array:
-            error = np.sqrt(pooled if variance is None else backend.gather(variance, at))
-            return scale * error * unit_sd(at)
-
-        return Layer(values, unit, field, products)
+            variance = backend.item_sum(
+                field, (np.arange(items) >= effects) / self.df, squared=True
+            )
+            length = effects * isinstance(self.field_type, FField)
+            effect = Projections(np.eye(effects, items)[None] / math.sqrt(effects), length)
+            values = self.statistic(filter, number)(*backend.project(effect, field, variance))
+        # Heights in the image's units come from a fit, so the layer needs no unit of its own.
+        return Layer(values, lambda at: np.ones(len(at)), field, products)
 
     def view(self) -> InputView:
         return InputView(

@@ -47,6 +47,8 @@ class Display:
     """A sample of the events, as (n, axes) fractional indices of the grid."""
     cases: Mask | None = None
     underlay: Preview | None = None
+    region_offsets: Floats | None = None
+    """(peaks, axes) in voxels, from each peak to the centre of its region."""
 
     @property
     def previews(self) -> list[Preview]:

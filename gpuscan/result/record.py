@@ -14,12 +14,12 @@ from gpuscan.image import Grid
 from gpuscan.result.display import Display
 
 FORMAT_VERSION = 1
-MAPS = ("stat_max", "fwhm_best", "significant")
+MAPS = ("stat_max", "fwhm_best", "significant", "tfce")
 # The fields that ``result.json`` holds as they are, before and after its peaks.
 _HEADLINE = ("version", "command", "threshold", "stat_max", "p_value")
 _CONTEXT = ("warnings", "noise", "search", "backend", "options")
 
-_COLUMN_TYPES = {"rank": "i8", "flags": "U48"}
+_COLUMN_TYPES = {"rank": "i8", "cluster": "i8", "flags": "U48"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,8 @@ class Record:
     """Yields each layer with its derivatives, if the search can make them again."""
     version: str = __version__
     display: Display = field(default_factory=Display)
+    tables: dict[str, Array] = field(default_factory=dict)
+    """Further structured arrays, such as ``clusters``; each is saved as a file of its name."""
 
     def __post_init__(self) -> None:
         self.noise, self.search, self.options = plain([self.noise, self.search, self.options])

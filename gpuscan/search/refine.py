@@ -157,18 +157,30 @@ def _interpolant(
     return at
 
 
-def _height(value: Floats, slope: Floats, bend: Floats) -> tuple[Floats, Floats, Floats]:
-    """The one component; or of several, the cosine that t increases with, which peaks smoothly."""
+def _height(
+    value: Floats, slope: Floats, bend: Floats, effects: int
+) -> tuple[Floats, Floats, Floats]:
+    """The one component; or of several, the cosine that t increases with, which peaks smoothly.
+
+    For an F field, `effects` is not 0, and the cosine is to the space of so many components.
+    """
     if value.shape[1] == 1:
         return value[:, 0], slope[:, 0], bend[:, 0]
     length = np.linalg.norm(value, axis=1, keepdims=True)
     value, slope, bend = value / length, slope / length[..., None], bend / length[..., None, None]
-    growth = np.einsum("nc,nca->na", value, slope)
+    growth = np.einsum("nc,nca->na", value, slope)[:, None]
     turn = np.einsum("nca,ncb->nab", slope, slope) + np.einsum("nc,ncab->nab", value, bend)
-    cross = slope[:, 0, :, None] * growth[:, None]
-    turn -= 3 * growth[..., None] * growth[:, None]
-    hessian = bend[:, 0] - cross - cross.swapaxes(1, 2) - value[:, :1, None] * turn
-    return value[:, 0], slope[:, 0] - value[:, :1] * growth, hessian
+    turn = turn[:, None] - 3 * growth[..., None] * growth[:, :, None]
+    value, slope, bend = (part[:, : effects or 1] for part in (value, slope, bend))
+    cross = slope[..., None] * growth[:, :, None]
+    bend = bend - cross - cross.swapaxes(2, 3) - value[..., None, None] * turn
+    slope = slope - value[..., None] * growth
+    if not effects:
+        return value[:, 0], slope[:, 0], bend[:, 0]
+    size = np.linalg.norm(value, axis=1, keepdims=True)
+    rise = np.einsum("nc,nca->na", value / size, slope)
+    bend = np.einsum("nca,ncb->nab", slope, slope) + np.einsum("nc,ncab->nab", value, bend)
+    return size[:, 0], rise, (bend - rise[..., None] * rise[:, None]) / size[..., None]
 
 
 def _newton(height: Floats, slope: Floats, bend: Floats, free: Floats, roughness: Floats) -> Floats:
@@ -193,7 +205,7 @@ class Ascent(NamedTuple):
     """(n, D, D): minus the Hessian over the height, per step²."""
 
 
-def climb(patches: Patches, roughness: Floats, sign: Indices) -> Ascent:
+def climb(patches: Patches, roughness: Floats, sign: Indices, effects: int = 0) -> Ascent:
     """Return the top of ``sign * field``.
 
     `roughness` (n, D) is the variance of the field's derivative along each axis, per step.
@@ -212,7 +224,7 @@ def climb(patches: Patches, roughness: Floats, sign: Indices) -> Ascent:
     rows, trial, bends = np.arange(count), step.copy(), np.zeros((*step.shape, len(step.T)))
     for _ in range(_MOST_PASSES):
         found = interpolate(rows, trial)
-        height, slope, bend = ((part.T * sign[rows]).T for part in _height(*found))
+        height, slope, bend = ((part.T * sign[rows]).T for part in _height(*found, effects))
         better = height >= best[rows]
         risen = rows[better]
         step[risen], top[risen], best[risen] = trial[better], found[0][better], height[better]

@@ -13,7 +13,7 @@ from gpuscan.backends.protocol import Backend
 from gpuscan.domains.lattice import Region
 from gpuscan.filters.scale_space import Filter, Layer, Scales, windows_of
 from gpuscan.search.refine import Patches, climb, gather_patches, roundness
-from gpuscan.theory.fields import Z, ZField
+from gpuscan.theory.fields import FField, Z, ZField
 
 # The grid says nothing of a peak between voxels when σ, in voxels, is much below this.
 _NARROWEST = 0.6
@@ -191,7 +191,8 @@ def _units(
 def _refined(found: _Found, target: _Target) -> Maxima:
     patches = Patches(found.patch, found.nodes)
     roughness = target.roughness(found.layer)
-    step, top, start, bend = climb(patches, roughness, found.sign)
+    effects = target.field_type.effects if isinstance(target.field_type, FField) else 0
+    step, top, start, bend = climb(patches, roughness, found.sign, effects)
     top, start = target.field_type.of_components(top), target.field_type.of_components(start)
     stat = top if target.refine else start
     item, voxel = np.divmod(found.at, math.prod(target.region.shape))

@@ -83,6 +83,8 @@ class ZField:
 
     name = "z"
     df: float | None = None
+    effects = 1
+    """How many of its Gaussian components are the effect; the rest are residuals."""
 
     def log_tail(self, height: ArrayLike) -> Floats:
         """Return the log of the chance that one point exceeds `height`."""
@@ -178,6 +180,10 @@ class TField(ZField):
         return total, -(df - 1) / 2 * np.log1p(b**2 / df)
 
     def tail(self, curvatures: ArrayLike, tails: int = 1, rule: str = "poisson") -> Tail:
+        self._require_finite(curvatures)
+        return super().tail(curvatures, tails, rule)
+
+    def _require_finite(self, curvatures: ArrayLike) -> None:
         dimension = int(max(np.flatnonzero(np.asarray(curvatures)), default=0))
         if self.df <= dimension:
             raise InputError(
@@ -185,7 +191,66 @@ class TField(ZField):
                 f"{dimension} dimensions (scale counts as one): it needs more than {dimension}. "
                 "Add images, or use permutation inference."
             )
-        return super().tail(curvatures, tails, rule)
+
+
+class FField(TField):
+    """Fisher's F at each point, with the densities of Worsley (1994), theorem 4.6.
+
+    `numerator_df` is less than the number of effects if their variances differ (Box 1954).
+    """
+
+    name = "F"
+
+    def __init__(self, effects: int, df: float, numerator_df: float | None = None) -> None:
+        self.effects, self.df, self.numerator_df = effects, df, numerator_df or effects
+
+    def log_tail(self, height: ArrayLike) -> Floats:
+        k, b = self.numerator_df, np.maximum(height, 0, dtype=np.float64)
+        x, tail = self.df / (self.df + k * b), special.fdtrc(k, self.df, b)
+        # Where that underflows, the first term of the incomplete beta function's series is enough.
+        with np.errstate(divide="ignore"):
+            far = self.df / 2 * np.log(x) + special.xlog1py(k / 2 - 1, -np.minimum(x, 1 - 1e-16))
+            far -= math.log(self.df / 2) + special.betaln(self.df / 2, k / 2)
+            return np.where(tail > 1e-290, np.log(tail), far)
+
+    def to_z(self, value: ArrayLike) -> Floats:
+        return -special.ndtri_exp(np.minimum(self.log_tail(value), -1e-16))
+
+    def from_z(self, z: ArrayLike) -> Floats:
+        x = special.betaincinv(self.df / 2, self.numerator_df / 2, special.ndtr(np.negative(z)))
+        return self.df / self.numerator_df * (1 / x - 1)
+
+    def of_components(self, components: Floats) -> Floats:
+        effect, residual = np.split(np.square(components), [self.effects], axis=1)
+        return effect.mean(axis=1) * self.df / residual.sum(axis=1)
+
+    def share_between_voxels(self, share: float, height: Floats) -> Floats:
+        return super().share_between_voxels(share, np.sqrt(self.effects * np.abs(height))) ** 2
+
+    def _densities(self, weights: Floats, b: Floats) -> tuple[Floats, Floats]:
+        k, nu = self.numerator_df, self.df
+        x, total = k * np.maximum(b, 1e-12) / nu, np.zeros(b.shape)
+        for n in (np.flatnonzero(weights) + 1).tolist():
+            half, polynomial = (nu + k - n) / 2, 0 * x
+            for j in range((n + 1) // 2):
+                for i in range(n - 2 * j):
+                    ways = _choose(nu - 1, i) * _choose(k - 1, n - 1 - 2 * j - i)
+                    polynomial += special.poch(half, j) / math.factorial(j) * ways * (-x) ** (i + j)
+            log_size = math.lgamma(half) - math.lgamma(nu / 2) - math.lgamma(k / 2)
+            size = (
+                math.sqrt(2 * math.pi) * 2 ** (1 - n / 2) * math.factorial(n - 1) * (-1) ** (n - 1)
+            )
+            total += weights[n - 1] * size * np.exp(log_size + (k - n) / 2 * np.log(x)) * polynomial
+        return total, -(nu + k - 2) / 2 * np.log1p(x)
+
+    def tail(self, curvatures: ArrayLike, tails: int = 1, rule: str = "poisson") -> Tail:
+        self._require_finite(curvatures)
+        heights = self.from_z(np.arange(0, 8, 1 / 16)).clip(max=1e12)
+        return Tail(lambda b: self.log_expected_ec(curvatures, b), 1, rule, heights)
+
+
+def _choose(top: float, count: int) -> float:
+    return math.prod((top - n) / (n + 1) for n in range(count))
 
 
 Z = ZField()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from gpuscan.backends.protocol import Projections
 from gpuscan.backends.selection import select_backend
 from tests.backends.fields import SHAPES, noise
 
@@ -48,16 +49,39 @@ def test_projection_extremes(backend, draws, directions, shape, normed):
     if normed:
         values = values / np.sqrt(norms.ravel() - np.sum(parts[:, 1:] ** 2, axis=1))
     given = backend.upload(norms) if normed else None
-    got = backend.projection_extremes(weights, backend.upload(field), given)
+    got = backend.projection_extremes(Projections(weights), backend.upload(field), given)
     assert_close(got, np.column_stack([np.nanmin(values, axis=1), np.nanmax(values, axis=1)]))
+
+
+@pytest.mark.parametrize(("effects", "added"), [(0, 0), (0, 2), (1, 0), (3, 1), (5, 0)])
+def test_project(backend, effects, added):
+    field, weights = noise((19, 9, 15)), orthonormal(67, 5, 19)
+    field[..., 7:10] = np.nan
+    norms = np.sum(field**2, axis=0, keepdims=True)
+    parts, first = np.tensordot(weights, field, 1), max(effects, 1)
+    top = np.linalg.norm(parts[:, :effects], axis=1) if effects else parts[:, 0]
+    signs = np.where(np.arange(5 - first) < added, 1, -1)
+    left = norms + np.tensordot(parts[:, first:] ** 2, signs, (1, 0))
+    given = Projections(weights, effects, added), backend.upload(field), backend.upload(norms)
+    tops, lefts = map(backend.download, backend.project(*given))
+    assert_close(tops, top)
+    assert_close(lefts, np.nan_to_num(left))
+    ratio = (top / np.sqrt(left)).reshape(67, -1)
+    ends = np.column_stack([np.nanmin(ratio, axis=1), np.nanmax(ratio, axis=1)])
+    assert_close(backend.projection_extremes(*given), ends)
+    assert backend.project(*given[:2], None)[1] is None
 
 
 def test_voxels_with_nothing_under_the_root_are_skipped(backend):
     field = backend.upload(np.array([[9, 9, 1, -2], [0, 2, 0, 0]]))
     weights = np.eye(2)[None]
-    got = backend.projection_extremes(weights, field, backend.upload(np.array([[0, 4, 4, 16]])))
+    got = backend.projection_extremes(
+        Projections(weights), field, backend.upload(np.array([[0, 4, 4, 16]]))
+    )
     assert got.tolist() == [[-0.5, 0.5]]
-    none_left = backend.projection_extremes(weights, field, backend.upload(np.zeros((1, 4))))
+    none_left = backend.projection_extremes(
+        Projections(weights), field, backend.upload(np.zeros((1, 4)))
+    )
     assert np.isnan(none_left).all()
 
 
@@ -66,5 +90,8 @@ def test_threads_change_nothing():
     norms = np.sum(field**2, axis=0, keepdims=True)
     one, three = (select_backend("cpu", threads).backend for threads in (1, 3))
     np.testing.assert_array_equal(
-        *(backend.projection_extremes(weights, field, norms) for backend in (one, three))
+        *(
+            backend.projection_extremes(Projections(weights), field, norms)
+            for backend in (one, three)
+        )
     )

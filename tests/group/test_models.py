@@ -32,7 +32,9 @@ def test_one_sample_paired_and_two_sample():
     a, b, c = study(9), study(9, seed=1), study(6, seed=2)
     assert_map(gpuscan.group(a, **QUICK), stats.ttest_1samp(a, 0).statistic)
     assert_map(gpuscan.group(a, minus=b, **QUICK), stats.ttest_rel(a, b).statistic)
-    assert_map(gpuscan.group(a, versus=c, **QUICK), stats.ttest_ind(a, c).statistic)
+    for variance in "auto", "unequal", "voxel":
+        expected = stats.ttest_ind(a, c, equal_var=variance == "voxel").statistic
+        assert_map(gpuscan.group(a, versus=c, variance=variance, **QUICK), expected)
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,9 @@ def test_all_splits_into_two_groups(first):
     for chosen in combinations(range(8), first):
         matrix = np.column_stack([np.isin(range(8), chosen), np.ones(8)])
         maxima.append(np.abs(t_map(data, matrix, [1, 0])).max())
-    assert_enumerates(gpuscan.group(images[:first], versus=images[first:], **SEARCH), maxima)
+    assert_enumerates(
+        gpuscan.group(images[:first], versus=images[first:], variance="voxel", **SEARCH), maxima
+    )
 
 
 @pytest.mark.parametrize("pooled", [False, True])

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,14 @@ from gpuscan.backends import protocol
 from gpuscan.backends.box_search import BoxSearch
 from gpuscan.backends.cpu import compiled, euler, smoothing, stencil, summed_area
 from gpuscan.backends.cpu.threads import available_cores, run_tasks, spans
-from gpuscan.backends.protocol import AxisFilter, Derivatives, Factor, Operation, Remapping
+from gpuscan.backends.protocol import (
+    AxisFilter,
+    Derivatives,
+    Factor,
+    Operation,
+    Projections,
+    Remapping,
+)
 
 _Value = TypeVar("_Value")
 _Chunk = tuple[slice, slice]
@@ -44,6 +51,26 @@ def _remapped(x: Floats, g: Floats, table: Remapping) -> Floats:
         g * (shift + place * shift_rise), -protocol.LARGEST_SHIFT, protocol.LARGEST_SHIFT
     )
     return x * (slope + place * slope_rise) + shift
+
+
+def _projected(
+    sums: Projections, directions: Floats, block: Floats, norms: Any
+) -> tuple[Floats, Any]:
+    """Return the numerators and what is under the root, for (items, voxels)."""
+    top, first = directions[0] @ block, max(sums.effects, 1)
+    if sums.effects:
+        np.square(top, out=top)
+        for direction in directions[1:first]:
+            top += np.square(direction @ block)
+        np.sqrt(top, out=top)
+    if norms is None:
+        return top, None
+    left = np.full_like(top, norms)
+    for number, direction in enumerate(directions[first:]):
+        square = direction @ block
+        np.square(square, out=square)
+        (np.add if number < sums.added else np.subtract)(left, square, out=left)
+    return top, left
 
 
 class CpuBackend:
@@ -187,10 +214,28 @@ class CpuBackend:
         run_tasks(work, spans(len(result), step), self.threads)
         return result.reshape(1, *field.shape[1:])
 
-    def projection_extremes(self, weights: Floats, field: Floats, norms: Floats | None) -> Floats:
+    def project(self, sums: Projections, field: Floats, norms: Floats | None) -> tuple[Floats, Any]:
         rows = _rows(field)
+        directions = np.ascontiguousarray(sums.weights.swapaxes(0, 1), np.float32)
+        tops = np.empty((len(sums.weights), *field.shape[1:]), np.float32)
+        lefts = None if norms is None else np.empty_like(tops)
+
+        def work(part: slice) -> None:
+            start = None if norms is None else norms.reshape(-1)[part]
+            _rows(tops)[:, part], left = _projected(sums, directions, rows[:, part], start)
+            if lefts is not None:
+                np.fmax(left, 0, out=_rows(lefts)[:, part])
+
+        step = max(_PRODUCT_VOXELS, _PRODUCT_VOXELS * _PRODUCT_DRAWS // max(len(tops), len(rows)))
+        run_tasks(work, spans(rows.shape[1], step), self.threads)
+        return tops, lefts
+
+    def projection_extremes(self, sums: Projections, field: Floats, norms: Floats | None) -> Floats:
+        rows, weights = _rows(field), sums.weights
         directions = np.ascontiguousarray(weights.swapaxes(0, 1), np.float32)
         usable = np.flatnonzero(~np.isnan(rows[0]) if norms is None else norms.reshape(-1) > 0)
+        # Once each voxel is divided by its norm, that alone leaves nothing more to divide by.
+        start = None if norms is None or len(directions) == max(sums.effects, 1) else np.float32(1)
 
         def work(part: slice) -> Floats:
             extremes = np.full((len(weights), 2), np.nan, np.float32)
@@ -200,11 +245,8 @@ class CpuBackend:
                 if norms is not None:
                     block /= np.sqrt(norms.reshape(-1)[voxels])
                 for draws in spans(len(weights), _PRODUCT_DRAWS):
-                    values = directions[0, draws] @ block
-                    if norms is not None and len(directions) > 1:
-                        left = np.ones_like(values)
-                        for direction in directions[1:]:
-                            left -= np.square(direction[draws] @ block)
+                    values, left = _projected(sums, directions[:, draws], block, start)
+                    if left is not None:
                         left[left <= 0] = np.nan
                         values /= np.sqrt(left, out=left)
                     least, greatest = extremes[draws].T

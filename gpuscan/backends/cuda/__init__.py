@@ -15,7 +15,15 @@ from gpuscan.backends import protocol
 from gpuscan.backends.box_search import LAWS, BoxSearch, padded
 from gpuscan.backends.cuda import smoothing
 from gpuscan.backends.cuda.device import CHUNK, THREADS, Device, ceil_div
-from gpuscan.backends.protocol import AxisFilter, Derivatives, Factor, Field, Operation, Remapping
+from gpuscan.backends.protocol import (
+    AxisFilter,
+    Derivatives,
+    Factor,
+    Field,
+    Operation,
+    Projections,
+    Remapping,
+)
 
 # In the order of the enum in kernels/elementwise.cu.
 _OPERATIONS = ("multiply", "subtract", "over_root")
@@ -201,15 +209,27 @@ class CudaBackend:
         self.device.launch("item_sum", blocks, field, factors, result, items, size, int(squared))
         return result
 
-    def projection_extremes(self, weights: Floats, field: Field, norms: Field | None) -> Floats:
+    def _launch_projections(
+        self, kernel: str, sums: Projections, field: Field, norms: Field | None, *outputs: Field
+    ) -> None:
         _require_alike(field, norms, or_one_item=True)
-        draws, directions, items = weights.shape
+        (draws, directions, items), size = sums.weights.shape, _item_size(field)
         if items != field.shape[0]:
             raise ValueError(f"{items} weights do not match a field of shape {field.shape}.")
-        size, keys = _item_size(field), self.device.zeros((draws, 2), np.uint32)
         blocks = ceil_div(draws, _PRODUCT_SIDE) * ceil_div(size, _PRODUCT_SIDE)
-        arrays = (self.device.constant(weights.transpose(1, 2, 0)), field, norms, keys)
-        self.device.launch("projection_extremes", blocks, *arrays, draws, directions, items, size)
+        arrays = (self.device.constant(sums.weights.transpose(1, 2, 0)), field, norms, *outputs)
+        counts = (draws, directions, sums.effects, sums.added, items, size)
+        self.device.launch(kernel, blocks, *arrays, *counts)
+
+    def project(self, sums: Projections, field: Field, norms: Field | None) -> tuple[Field, Field]:
+        shape = (len(sums.weights), *field.shape[1:])
+        tops, lefts = self.device.empty(shape), None if norms is None else self.device.empty(shape)
+        self._launch_projections("project", sums, field, norms, tops, lefts)
+        return tops, lefts
+
+    def projection_extremes(self, sums: Projections, field: Field, norms: Field | None) -> Floats:
+        keys = self.device.zeros((len(sums.weights), 2), np.uint32)
+        self._launch_projections("projection_extremes", sums, field, norms, keys)
         return _from_sort_keys(self.device.download(keys))
 
     def best_boxes(self, excess: Floats, search: BoxSearch, floor: float) -> tuple[Floats, Indices]:

@@ -8,7 +8,7 @@ import numpy as np
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.box_search import LAWS, BoxSearch
 from gpuscan.backends.cpu import CpuBackend
-from gpuscan.backends.protocol import AxisFilter, Backend, Factor, Operation, Remapping
+from gpuscan.backends.protocol import AxisFilter, Backend, Factor, Operation, Projections, Remapping
 
 _SHAPES = ((1, 19, 33, 35), (2, 150, 9), (2, 1901))
 # About a hundred float32 roundings: sums in another order pass, and a wrong index does not.
@@ -74,7 +74,9 @@ def _products(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     norms = backend.item_sum(field, np.arange(1.0, 4.0), squared=True)
     yield "item_sum", backend.download(norms), _ROUNDING
     weights = np.cos(np.arange(70 * 2 * 3)).reshape(70, 2, 3) / 3
-    yield "projection_extremes", backend.projection_extremes(weights, field, norms), _ROUNDING
+    sums = Projections(weights)
+    yield "projection_extremes", backend.projection_extremes(sums, field, norms), _ROUNDING
+    yield "project", backend.download(backend.project(sums, field, norms)[1]), _ROUNDING
 
 
 def _boxes(backend: Backend, layers: Floats) -> Iterator[_Comparison]:

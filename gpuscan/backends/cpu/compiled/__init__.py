@@ -34,6 +34,7 @@ def library() -> Any:
     except OSError:
         return None
     loaded.find_maxima.restype = ctypes.c_int64
+    loaded.cluster_mass.restype = loaded.enhancement.restype = ctypes.c_double
     return loaded if loaded.usable() else None
 
 

@@ -1,0 +1,102 @@
+"""The pipeline for a group study: the scale search with clusters, tested by height or by extent."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpuscan.arrays import Array, Floats, Indices
+from gpuscan.backends.selection import select_backend
+from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch
+from gpuscan.engine.studies import read_study
+from gpuscan.filters.scale_space import Layer
+from gpuscan.inference.null import Null
+from gpuscan.measure.clusters import cluster_table, label_clusters
+from gpuscan.models.base import FieldModel
+from gpuscan.models.group import GroupModel
+from gpuscan.options import Options
+from gpuscan.result.record import Details, Record
+from gpuscan.search.summaries import FieldSummary
+from gpuscan.search.sweep import Maxima, sweep
+
+
+def search_group(images: Any, options: Options) -> Record:
+    selection = select_backend(options.backend, options.threads)
+    read = partial(read_study, options=options)
+    plan = _PeakSearch if options.statistic == "peak" else _ClusterSearch
+    return Pipeline("group", options, read, GroupModel, plan, selection).one(images)
+
+
+def _with_clusters(
+    model: Any, found: Findings, table: Array, numbers: Indices, height: float
+) -> Findings:
+    """`height` is the least that is significant, or that forms a cluster."""
+    found.columns["cluster"] = numbers
+    found.search.update(statistic=model.options.statistic, height_threshold=height)
+    return found._replace(tables={"clusters": table}, warnings=[] if len(table) else model.advice())
+
+
+class _PeakSearch(ScaleSearch):
+    summarises = True
+
+    def _findings(self, model: FieldModel, maxima: Any, peaks: Maxima, null: Null) -> Findings:
+        maps = maxima[1].maps(model.widths, null.threshold)
+        heights, signs = maps["stat_max"], np.sign(maps["stat_max"]) * maps["significant"]
+        signs[tuple(peaks.voxels.T)] = np.sign(peaks.stat)
+        table = cluster_table(
+            model.region, label_clusters(signs), heights, heights, peaks, null, null.threshold
+        )
+        found = super()._findings(model, maxima, peaks, null)
+        return _with_clusters(model, found, *table, null.threshold)
+
+
+class _ClusterSearch(ScaleSearch):
+    """Lists one peak for each significant cluster: its highest in the layers that make it so."""
+
+    inference: Any
+
+    def run(self, frames: Sequence[FieldModel]) -> Iterable[tuple[float, Any]]:
+        (model,), filter = frames, self.filter
+        summary = FieldSummary(filter.backend, model.signs)
+        layers = summary.watch(self.inference.watch(model.layers(filter, frames, False)))
+        highest = sweep(filter, layers, model.signs, math.inf, False)
+        scores = self.inference.permutations.scores()
+        return [(max(float(np.abs(one).max()) for one in scores), (highest, summary, scores))]
+
+    def measure(self, model: FieldModel, maxima: Any, null: Null) -> Findings:
+        (peaks, summary, scores), filter = maxima, self.filter
+        best = functools.reduce(lambda a, b: np.where(np.abs(b) > np.abs(a), b, a), scores)
+        labels = label_clusters(np.sign(best) * (np.abs(best) >= null.threshold))
+
+        def where_significant(layer: Layer, score: Floats) -> Layer:
+            kept = np.where((np.abs(score) >= null.threshold) & (score * best > 0), 1, np.nan)
+            values = filter.backend.combine("multiply", layer.values, filter.upload([kept]))
+            return Layer(values, layer.unit)
+
+        if labels.any():
+            layers = map(where_significant, model.layers(filter, [model], False), scores)
+            peaks = sweep(filter, layers, model.signs, 0.0, False)
+        own = labels[tuple(peaks.voxels.T)]
+        rows = np.unique(own, return_index=True)[1]
+        strongest = [-np.abs(best[labels == label]).max() for label in own[rows]]
+        rows = rows[np.argsort(strongest, kind="stable")]
+        peaks = peaks.take(rows[own[rows] > 0])
+
+        floor = self.inference.permutations.forming_height or 0.0
+        heights = summary.maps(model.widths, floor)["stat_max"]
+        table, numbers = cluster_table(model.region, labels, heights, best, peaks, null, floor)
+        found, p = self._findings(model, maxima, peaks, null), table["p_fwe"][numbers - 1]
+        found.columns.update(p_fwe=p, log10_p_fwe=np.log10(p))
+        maps = {"significant": (labels > 0).astype(np.uint8)}
+        maps |= {"tfce": best} if model.options.statistic == "tfce" else {}
+
+        def details() -> Details:
+            made = found.details()
+            made.maps.update({name: model.region.expand(one) for name, one in maps.items()})
+            return made
+
+        least = floor or float(np.abs(heights[labels > 0]).min(initial=np.inf))
+        return _with_clusters(model, found._replace(details=details), table, numbers, least)
