@@ -106,3 +106,23 @@ def planted(shape: Sequence[int], centre: Any, sigma: float, xi: float, blur: fl
         line = height * np.exp(-((np.arange(length) - at) ** 2) / (2 * variance))
         signal = np.multiply.outer(signal, line.astype(np.float32))
     return xi * signal
+
+
+@functools.cache
+def real_study(name: str) -> tuple[Floats, nibabel.Nifti1Image]:
+    """Return the contrast images of ``"wager"`` or ``"words"``, 0 outside a mask; and that mask."""
+    folder = data_file({"wager": "fmri/group_wager2008", "words": "fmri/group_words"}[name])
+    files = [
+        nibabel.load(path) for path in sorted(folder.glob("*.img" if name == "wager" else "*.nii*"))
+    ]
+    images = np.array([file.get_fdata().squeeze() for file in files], np.float32)
+    inside = np.all(np.isfinite(images) & (images != 0), axis=0)
+    if name == "wager":
+        inside &= nibabel.load(folder / "mask_derived.nii.gz").get_fdata().squeeze() > 0
+    return np.where(inside, images, 0), nibabel.Nifti1Image(inside.astype("u1"), files[0].affine)
+
+
+def real_noise(name: str, rng: np.random.Generator) -> Floats:
+    """Return a real study's images less their mean, with random signs."""
+    images = real_study(name)[0]
+    return (images - images.mean(axis=0)) * rng.choice(np.float32([-1, 1]), (len(images), 1, 1, 1))

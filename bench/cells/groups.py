@@ -3,12 +3,11 @@
 import functools
 from typing import Any
 
-import nibabel
 import numpy as np
 
 import gpuscan
 from bench.cells import Cell, Trial, regions
-from bench.common import data_file, long_tailed_noise, smooth_noise
+from bench.common import long_tailed_noise, real_study, smooth_noise
 from gpuscan.arrays import Floats
 
 _DRAWS = 200
@@ -80,11 +79,7 @@ def _first_level(correlation: float, kept: int | None = None) -> Trial:
 
 
 def _real(inference: str) -> Trial:
-    folder = data_file("fmri/group_wager2008")
-    images = np.array(
-        [nibabel.load(path).get_fdata()[..., 0] for path in sorted(folder.glob("*.img"))]
-    )
-    mask = nibabel.load(folder / "mask_derived.nii.gz")
+    images, mask = real_study("wager")
     return lambda rng: _p_value(
         images * rng.choice([-1, 1], (len(images), 1, 1, 1)), rng, mask=mask, inference=inference
     )

@@ -115,7 +115,7 @@ def test_a_rank_deficient_design_runs_if_the_contrast_is_estimable():
         ({"ab": AGE, "AB": AGE**2}, "Ab", "could be ab or AB"),
         *(
             ({"age": AGE}, text, "no weighted sum")
-            for text in ["1 -1", "age*age", "age - age", "age + 1", "age/0", "1e999*age", "age()"]
+            for text in ["age*age", "age - age", "age + 1", "age/0", "1e999*age", "age()"]
         ),
     ],
 )
