@@ -1,5 +1,8 @@
 """Each peak's Gaussian, fitted by least squares to the unsmoothed effect, neighbours together.
 
+Real noise has most of its power at long range, and real signals stand on broad ones. So each
+Gaussian has a level of its own beneath it, and the data are weighted by their nearness to it.
+
 The errors of the fit come from passing each residual image through the same linear estimator, so
 they hold whatever the noise's correlation.
 """
@@ -14,8 +17,13 @@ from gpuscan.domains.lattice import Region, outer
 from gpuscan.filters.scale_space import Scales
 from gpuscan.search.sweep import Maxima
 
-# In σ; a Gaussian has fallen to 0.002 there.
-_REACH = 3.5
+# The weights' σ over the signal's. On real fMRI noise a wider window lets broad noise into the
+# width, and a narrower one cannot tell the Gaussian from its level.
+_WINDOW = 1.3
+# In σ of the signal; the weights have fallen to 1% there.
+_REACH = 3 * _WINDOW
+# With less of the local mean in the Gaussian, the signal is a plateau, and is fitted with no level.
+_LEAST_SHARE = 0.25
 # Steps are in σ for the centre and in log σ for the width; the least is a tenth of any real error.
 _MOST_STEPS, _LARGEST_STEP, _LEAST_STEP = 30, 0.4, 2e-3
 # A fit that strays further from its peak, in σ, would describe something else.
@@ -45,6 +53,7 @@ class Gaussian:
     def __init__(self, region: Region, centre: Floats, sigma_vox: Floats, effects: int) -> None:
         self._region, self.peak, self.peak_sigma = region, centre, sigma_vox
         self.centre, self.log_ratio, self.heights = centre, 0.0, np.zeros(effects)
+        self._has_level = True
 
     @property
     def sigma(self) -> Floats:
@@ -68,18 +77,39 @@ class Gaussian:
         images[:, *box] += np.multiply.outer(factor * self.heights, shape)
 
     def _normal_equations(self, images: Floats, inside: Floats) -> tuple[Floats, Floats]:
-        """Return J'J and (images, parameters) J'y, for the slopes J of a Gaussian of height 1."""
+        """Return J'WJ and (images, parameters) J'Wy, with the level regressed out of both.
+
+        J are the slopes of a Gaussian of height 1, and W the weights.
+        """
         (box, lines), (rows, products) = self._window(), _polynomials(len(self.centre))
-        sums, weights = images[:, *box], inside[None, *box]
+        sums, squares = [images[:, *box], inside[None, *box]], inside[None, *box]
         for line in reversed(lines):
             powers, bell = line[:, None] ** np.arange(5), np.exp(-(line**2) / 2)[:, None]
-            sums = np.moveaxis(sums @ (bell * powers[:, :3]).astype(sums.dtype), -1, 1)
-            weights = np.moveaxis(weights @ (bell**2 * powers).astype(weights.dtype), -1, 1)
-        gram = rows @ weights.ravel()[products] @ rows.T
-        return gram + 1e-9 * gram[0, 0] * np.eye(len(gram)), sums.reshape(len(sums), -1) @ rows.T
+            weight = bell ** (_WINDOW**-2)
+            columns = (weight * np.hstack([bell * powers[:, :3], powers[:, :1]])).astype(np.float32)
+            sums = [np.moveaxis(part @ columns, -1, 1) for part in sums]
+            squares = np.moveaxis(squares @ (weight * bell**2 * powers).astype(np.float32), -1, 1)
+        every = np.concatenate(sums).astype(np.float64)
+        slopes = every[:, *[slice(3)] * len(lines)].reshape(len(every), -1) @ rows.T
+        gram, totals = (
+            rows @ squares.ravel()[products] @ rows.T,
+            every.reshape(len(every), -1)[:, -1],
+        )
+        gram += 1e-6 * gram[0, 0] * np.eye(len(gram))
+        self._mean_heights = slopes[:-1, 0] / gram[0, 0]
+        means = slopes[-1] / totals[-1] * self._has_level
+        return gram - np.outer(slopes[-1], means), slopes[:-1] - np.outer(totals[:-1], means)
 
     def fit(self, effects: Floats, inside: Floats, log_ratios: tuple[float, float]) -> None:
-        """Take Gauss-Newton steps, with the log of σ over the peak's within `log_ratios`."""
+        """Fit (effects, *box), with the log of σ over the peak's within `log_ratios`."""
+        self._climb(effects, inside, log_ratios)
+        whole = self._mean_heights
+        if self._has_level and self.heights @ whole < _LEAST_SHARE * whole @ whole:
+            self.centre, self.log_ratio, self._has_level = self.peak, 0.0, False
+            self._climb(effects, inside, log_ratios)
+
+    def _climb(self, effects: Floats, inside: Floats, log_ratios: tuple[float, float]) -> None:
+        """Take Gauss-Newton steps."""
         for number in range(_MOST_STEPS):
             gram, sums = self._normal_equations(effects, inside)
             self.heights = sums[:, 0] / gram[0, 0]
