@@ -10,6 +10,7 @@ from bench.common import FWHM_PER_SIGMA, planted, print_header, print_row, rate_
 from bench.power import AT_ONCE
 from gpuscan.engine.images import ImagePipeline
 from gpuscan.measure import intervals
+from gpuscan.measure.signals import Gaussian
 from gpuscan.options import Options
 
 SHARED = {"threads": 1, "backend": "cpu", "quiet": True}
@@ -46,7 +47,7 @@ def searcher(noise: str, sigma):
             return pipeline.run([smooth_noise(rng, b.shape, fwhm) + b for b in bumps])
         how = {"inference": "ec"} if noise.endswith("ec") else {"draws": 100}
         studies = [smooth_noise(rng, b.shape, 0, SUBJECTS) + b / SUBJECTS**0.5 for b in bumps]
-        return [gpuscan.group(s, sigma=sigma, noise_fwhm=0, **how, **SHARED) for s in studies]
+        return (gpuscan.group(s, sigma=sigma, noise_fwhm=0, **how, **SHARED) for s in studies)
 
     return search
 
@@ -61,7 +62,12 @@ def holds(result, centre, fwhm: float, ellipsoids) -> tuple[bool, bool] | None:
     truth = dict(zip("xyz", centre[::-1], strict=False)) | {"fwhm": fwhm}
     listed = all(peak[f"{n}_low"] - 1e-9 <= v <= peak[f"{n}_high"] + 1e-9 for n, v in truth.items())
     offset, shape = offsets[row], result.display.regions[row]
-    if (whole := ellipsoids.get(shape.tobytes())) is not None:
+    if (whole := ellipsoids.get("fitted")) is not None:
+        # A fitted region is centred on the fit, in log σ and position.
+        whole = whole[row] * shape[0, 0] / whole[row][1, 1]
+        offset = np.append(np.log(fwhm / peak["fwhm"]), offset - result.display.region_offsets[row])
+        shape = whole
+    elif (whole := ellipsoids.get(shape.tobytes())) is not None:
         layers = np.log(fwhm / peak["fwhm"]) / np.log(widths[1] / widths[0])
         offset, shape = np.append(layers, offset), whole
     return offset @ np.linalg.solve(shape, offset) <= 1, listed
@@ -77,25 +83,37 @@ def outcomes(noise: str, shape, sigma, signal: float, xi: float, runs: int) -> l
         ellipsoids.update({one[1:, 1:].tobytes(): one.copy() for one in made})
         return made
 
-    with mock.patch.object(intervals, "confidence_ellipsoids", caught):
+    def caught_fit(*arguments):
+        ellipsoids.setdefault("fitted", []).append(made := covariance(*arguments))
+        return made
+
+    covariance = Gaussian.covariance
+    with (
+        mock.patch.object(intervals, "confidence_ellipsoids", caught),
+        mock.patch.object(Gaussian, "covariance", caught_fit),
+    ):
         while len(found) < runs:
             centres = np.array(shape) / 2 + rng.uniform(-2, 2, (AT_ONCE, len(shape)))
             blur = sigma[0] if noise == "smooth" else 0
             results = search(rng, [planted(shape, at, signal, xi, blur) for at in centres])
             for result, centre in zip(results, centres, strict=True):
                 found.append(holds(result, centre, signal * FWHM_PER_SIGMA, ellipsoids))
+                ellipsoids.pop("fitted", None)
     return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000, help="for each row; a quarter for groups")
-    runs = parser.parse_args().runs
+    parser.add_argument("--runs", type=int, default=1000, help="for each row")
+    parser.add_argument("--only", default="", help="the rows whose noise starts so")
+    args = parser.parse_args()
     print_header(
         "noise", "image", "width", "ξ", "with a region", "region holds", "all intervals hold"
     )
     for noise, shape, sigma, signal, xi in CASES:
-        each = outcomes(noise, shape, sigma, signal, xi, runs // (4 if "group" in noise else 1))
+        if not noise.startswith(args.only):
+            continue
+        each = outcomes(noise, shape, sigma, signal, xi, args.runs)
         held = np.array([one for one in each if one is not None])
         print_row(
             noise,

@@ -1,7 +1,7 @@
 """Sign flips over 8 scales against nilearn's at one, and the memory of a large study.
 
 Both are in the 2 mm MNI mask. gpuscan's time includes masking, smoothing and listing the peaks;
-nilearn is handed the masked matrix.
+nilearn is handed the masked matrix. Cluster mass and TFCE are timed on a real study.
 """
 
 import argparse
@@ -11,15 +11,17 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import gpuscan
-from bench.common import brain_mask, print_header, print_row, smooth_noise
+from bench.common import brain_mask, print_header, print_row, real_study, smooth_noise
 from gpuscan.arrays import Floats
 
 DRAWS = 1000
@@ -54,6 +56,26 @@ def speed(with_peer: bool) -> None:
         print_row("ratio", *(f"{a / b:.3f}" for a, b in zip(ours, peer, strict=True)))
 
 
+def clusters(draws: int) -> None:
+    """nilearn's TFCE takes seconds a draw, so this uses a smaller study and few draws."""
+    from nilearn.maskers import NiftiMasker
+    from nilearn.mass_univariate import permuted_ols
+
+    images, mask = real_study("wager")
+    ones, masked = np.ones((len(images), 1)), images[:, mask.get_fdata() > 0]
+    peer = partial(permuted_ols, ones, masked, masker=NiftiMasker(mask).fit(), random_state=0)
+    ours = partial(gpuscan.group, images, mask=mask, fwhm=14, noise_fwhm=14, threads=1)
+    print_header("one width, one core", "draws", "gpuscan (CPU s)", "nilearn (CPU s)", "ratio")
+    for name, count, how in (
+        ("cluster", draws, {"threshold": 0.001}),
+        ("tfce", draws // 5, {"tfce": True}),
+    ):
+        with threadpool_limits(1):
+            mine = _seconds(partial(ours, statistic=name, draws=count, backend="cpu"))[1]
+            theirs = _seconds(partial(peer, n_perm=count, verbose=0, **how))[1]
+        print_row(name, count, f"{mine:.2f}", f"{theirs:.1f}", f"{theirs / mine:.0f}")
+
+
 def _peak_gib(paths: list[Path], inference: str, draws: int) -> float:
     output = paths[0].with_name(inference)
     gpuscan.group(paths, inference=inference, draws=draws, output=output, no_report=True, **SEARCH)
@@ -75,17 +97,18 @@ def memory(count: int, draws: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["speed", "memory"])
+    parser.add_argument("--only", choices=["speed", "memory", "clusters"])
     parser.add_argument("--no-peer", action="store_true", help="leave out nilearn, which is slow")
     parser.add_argument("--images", type=int, default=300, help="for the memory run")
-    parser.add_argument("--draws", type=int, default=DRAWS, help="for the memory run")
+    parser.add_argument("--draws", type=int, default=DRAWS, help="for memory and clusters")
     args = parser.parse_args()
     # Memory first: a child's peak starts from its parent's.
-    if args.only != "speed":
+    if args.only in (None, "memory"):
         memory(args.images, args.draws)
-        print()
-    if args.only != "memory":
+    if args.only in (None, "speed"):
         speed(not args.no_peer)
+    if args.only in (None, "clusters") and not args.no_peer:
+        clusters(args.draws)
 
 
 if __name__ == "__main__":

@@ -311,8 +311,12 @@ class GroupModel(LinearModel):
         # A head leaves the corners of its box empty, and the air there is far quieter.
         sd = np.linalg.norm(self.at_sample(8000)[self.effects :], axis=0)
         places = np.column_stack(np.unravel_index(region.sample(8000), region.shape))
-        corners = np.sum((2 * places / np.subtract(region.shape, 1) - 1) ** 2, axis=1) > 1.2
-        if not 0.1 < corners.mean() < 1 or np.median(sd[corners]) > np.median(sd[~corners]) / 2:
+        radii = np.sum((2 * places / np.subtract(region.shape, 1) - 1) ** 2, axis=1)
+        corners, middle = sd[radii > 1.2], sd[radii < 0.5]
+        if (
+            min(len(corners), len(middle)) < len(sd) / 10
+            or np.median(corners) > np.median(middle) / 2
+        ):
             return []
         return [
             "The images are not masked, so the air around the head is searched too, which raises "
