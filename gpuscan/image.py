@@ -78,6 +78,13 @@ class Companion(NamedTuple):
     notices: list[str]
 
 
+class Sphere(NamedTuple):
+    """In world coordinates, as in a peak table's x, y and z."""
+
+    centre: tuple[float, ...]
+    radius: float
+
+
 def per_axis(values: tuple[float, ...], ndim: int, option: str) -> Floats:
     """Return one number for each axis, from one in all or one each."""
     if len(values) not in (1, ndim):

@@ -112,6 +112,19 @@ def _background(value: Any, option: str) -> Any:
     return number(value, option) if isinstance(value, numbers.Real | str) else value
 
 
+def _within(value: Any, option: str) -> Any:
+    """Return a sphere as a tuple of its centre and radius, and anything else as it is."""
+    parts = _parts(value) if isinstance(value, str | tuple | list) else []
+    if not 0 < len(parts) <= 8 or not all(re.fullmatch(r"[-+.\deE ]+", str(p)) for p in parts):
+        return value
+    if len(parsed := number_list(parts, option)) < 2 or parsed[-1] <= 0:
+        raise InputError(
+            f"{option} is {value!r}; give a mask, or a centre and a positive radius, as in "
+            "36,-31,-13,6."
+        )
+    return parsed
+
+
 def choice(value: Any, option: str, allowed: Collection[str | None]) -> Any:
     """Return `value` if it is one of `allowed`."""
     if not (value is None or isinstance(value, str)) or value not in allowed:
@@ -222,6 +235,8 @@ TABLE = [
     Option("mask", _IMAGES + "group", _FILE._replace(words=("none",)),
            "Search region, or 'none' for every finite voxel. [default: all but a zero background]",
            not_with=_POINTS),
+    Option("within", "scan Scanner batch group", Values("FILE|X,Y,Z,R", _within, data=True),
+           "Search only this mask or sphere; noise and smoothing are still the whole image's."),
     Option("region", "events windows", _FILE._replace(metavar="LO:HI,LO:HI|FILE"),
            "A box, a table of a polygon's corners, or a mask. [default: the points' own box]",
            not_with=_IMAGE),
@@ -368,7 +383,8 @@ class Options(SimpleNamespace):
             values[name] = value = kind.parse(value, table[name].flag)
             is_word = isinstance(value, str) and value in kind.words
             is_level = kind.parse is _background and isinstance(value, float)
-            if kind.data and not is_word and not is_level:
+            is_sphere = kind.parse is _within and isinstance(value, tuple)
+            if kind.data and not (is_word or is_level or is_sphere):
                 values[name], sources[name] = label(value), value
         if (sigma := values.pop("sigma")) is not None:
             if values["fwhm"] is not None:

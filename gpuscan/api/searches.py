@@ -15,6 +15,7 @@ def scan(
     image: Any,
     *,
     mask: Any = None,
+    within: Any = None,
     fwhm: Any = None,
     sigma: Any = None,
     scales: int | None = None,
@@ -56,6 +57,9 @@ def scan(
     mask
         The search region, in any of the same forms. By default the finite voxels, less a
         background of zeros; ``"none"`` keeps those zeros.
+    within
+        A small volume: a mask, or a sphere ``(x, y, z, radius)`` in world coordinates. Only the
+        search is restricted; the noise and the smoothing are those of the whole region.
     fwhm, sigma
         The total widths searched, in the image's units: one width, ``(low, high)``, or with a
         value for each axis, ``((6, 6, 9), (24, 24, 36))``. By default from the noise's own width
@@ -173,6 +177,7 @@ def group(
     draws: int | None = None,
     seed: int = 0,
     mask: Any = None,
+    within: Any = None,
     fwhm: Any = None,
     sigma: Any = None,
     scales: int | None = None,

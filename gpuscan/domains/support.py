@@ -6,8 +6,8 @@ import numpy as np
 
 from gpuscan.arrays import Array, Floats, Mask
 from gpuscan.domains.lattice import Region
-from gpuscan.errors import EmptyRegionError
-from gpuscan.image import Companion, Image
+from gpuscan.errors import EmptyRegionError, InputError
+from gpuscan.image import Companion, Image, Sphere
 
 # The least side, in voxels, of a patch that counts as solid.
 _SOLID_SIDE = 5
@@ -46,6 +46,36 @@ def search_region(
                 f"out; {count:,} are searched."
             )
     return Region.of(image.grid, searched), notices
+
+
+def small_volume(region: Region, given: Companion | Sphere) -> Mask:
+    """Return the voxels of the region that ``--within`` selects, on its box."""
+    grid = region.grid
+    if isinstance(given, Companion):
+        chosen, name, remedy = region.crop(given.values), given.name, "it is in the image's space"
+    elif len(given.centre) != len(grid.shape):
+        raise InputError(
+            f"--within has {len(given.centre) + 1} numbers, but the image has {len(grid.shape)} "
+            f"axes. Give a centre and a radius: {','.join('XYZ'[: len(grid.shape)])},R."
+        )
+    else:
+        origin = grid.world(region.grid_points(np.zeros((1, len(region.axes)))))
+        steps = grid.world(region.grid_points(np.eye(len(region.axes)))) - origin
+        indices = np.indices(region.shape, sparse=True)
+        offsets = (
+            sum(map(np.multiply, indices, row), start)
+            for row, start in zip(steps.T, origin[0] - given.centre, strict=True)
+        )
+        # A voxel on the surface is inside, however the affine was rounded.
+        chosen = sum(offset**2 for offset in offsets) <= (given.radius * (1 + 1e-6)) ** 2
+        name = f"The sphere of radius {given.radius:g} at {given.centre}"
+        remedy = f"these are world coordinates (unit: {grid.unit}), as a peak table's x, y and z"
+    if not (within := chosen & region.searched).any():
+        raise EmptyRegionError(
+            f"{name} holds no voxel with data, so --within leaves nothing to search. Check that "
+            f"{remedy}."
+        )
+    return np.ascontiguousarray(within)
 
 
 def both(first: Mask | None, second: Mask | None) -> Mask | None:

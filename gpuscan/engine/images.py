@@ -7,6 +7,7 @@ from typing import Any
 from gpuscan.backends.selection import select_backend
 from gpuscan.engine.inputs import BYTES_PER_VOXEL, ImageReader, Mapper, voxels_within
 from gpuscan.engine.pipeline import KEEP_BYTES, Pipeline, ScaleSearch
+from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.memory import memory_bytes
 from gpuscan.io.stack import Stack, only_frame, open_stack
@@ -57,6 +58,11 @@ class ImagePipeline(Pipeline):
             try:
                 if whole:
                     return self.one(stack.frame(number))
+                if self.options.within is not None:
+                    raise InputError(
+                        f"{stack.name} is too large to scan in one piece, and --within does not "
+                        "work in tiles. Raise --memory, or crop the image around the small volume."
+                    )
                 from gpuscan.engine.tiles import TiledImage
 
                 return TiledImage(stack, number, self.reader, memory, mapper).scan(self)

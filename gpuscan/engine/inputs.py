@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from gpuscan.image import Companion, Grid, Image
+from gpuscan.image import Companion, Grid, Image, Sphere
 from gpuscan.io.align import mask_on, require_same_grid, values_on
 from gpuscan.io.series import read_series
 from gpuscan.io.stack import open_stack, read_image, with_spacing
@@ -34,6 +34,15 @@ def voxels_within(memory: float) -> int:
 
 def _has_geometry(grid: Grid) -> bool:
     return grid.affine is not None or grid.wcs is not None or grid.unit != "pixel"
+
+
+def read_within(options: Options, image: Image) -> Companion | Sphere | None:
+    """Return ``--within`` for `FieldModel.set_within`; of `image` only the header is used."""
+    if "within" not in options.sources:
+        return options.within and Sphere(options.within[:-1], options.within[-1])
+    volume = read_image(options.sources["within"], role="small volume")
+    volume = with_spacing(volume, options.spacing) if _has_geometry(volume.grid) else volume
+    return Companion(volume.name, *mask_on(volume, image, "--within"))
 
 
 class ImageReader:
@@ -92,7 +101,8 @@ class ImageReader:
         series = () if given is None else read_series(given, spacing, "residual image")
         residuals = (require_same_grid(frame, image) for frame in series)
         companions = {name: self.companion(name, image) for name in ROLES}
-        return ImageData(image, **companions, channels=channels, residuals=residuals)
+        within = read_within(self.options, image)
+        return ImageData(image, **companions, channels=channels, residuals=residuals, within=within)
 
     def recorded(self, image: Image) -> dict[str, Any]:
         name = None if image.name == "The image" else image.name

@@ -143,7 +143,8 @@ def tested_layers(
     peaks_only = null is not None and filter.has_shortcut(null.threshold)
     layers = frames[0].layers(filter, frames, peaks_only)
     checkable = frames[0].check_euler and null is not None and null.refined
-    return euler_checked(filter, layers, frames) if checkable else layers
+    layers = euler_checked(filter, layers, frames) if checkable else layers
+    return frames[0].restricted(filter.backend, layers)
 
 
 class ScaleSearch:
@@ -209,7 +210,8 @@ class ScaleSearch:
         def layers() -> Iterator[Layer]:
             # Unlike a generator, this holds no layer's components while the next are made.
             without_components = partial(Layer._replace, components=None)
-            return map(without_components, model.layers(filter, [model], False))
+            made = model.restricted(filter.backend, model.layers(filter, [model], False))
+            return map(without_components, made)
 
         return (
             display_of(model, centres, sigma_vox),

@@ -59,7 +59,7 @@ def formula_null(model: FieldModel, filter: Filter) -> Null:
     method, tail = "ec", Z.tail(whole, tails, options.p_rule)
     threshold = tail.threshold(options.alpha)
     if scales.low_vox.min() < UNDERSAMPLED:
-        log_tests = math.log(model.region.voxels * scales.count)
+        log_tests = math.log(model.searched.voxels * scales.count)
         bound = Tail(lambda b: log_tests + Z.log_tail(b), tails, options.p_rule)
         if (lower := bound.threshold(options.alpha)) < threshold:
             method, tail, threshold = "bonferroni", bound, lower
@@ -80,15 +80,17 @@ def _stationary_curvatures(model: FieldModel) -> tuple[Floats, Floats]:
 
     Near an edge the field varies less than the closed form has it, most of all across a thin
     region. There the curvatures are measured, by sending seeded noise through the same filters.
+    The rim of a small volume is no edge of the data, so it takes the closed form.
     """
     region, scales, own, kernel = model.region, model.scales, model.noise_vox, model.kernel
-    terms, axes = region.terms, range(len(region.shape))
+    terms, axes = model.searched.terms, range(len(region.shape))
     whole = _closed_form(terms, scales.low_vox, scales.high_vox, kernel)
     # Smooth noise is not smoothed at the finest scale, so the next one shows the edge first.
     added = np.sqrt(np.minimum(1.25 * scales.low_vox, scales.high_vox) ** 2 - own**2 + 1e-12)
-    faces = [terms[tuple(other for other in axes if other != axis)] for axis in axes]
+    faces = [region.terms[tuple(other for other in axes if other != axis)] for axis in axes]
     near_edge = 2 * np.minimum(scales.low_vox, added) @ faces
-    if near_edge <= _MUCH_EDGE * region.voxels or drawn_voxels(region.shape, own) > _MOST_VOXELS:
+    measurable = model.within is None and drawn_voxels(region.shape, own) <= _MOST_VOXELS
+    if near_edge <= _MUCH_EDGE * region.voxels or not measurable:
         sigmas = scales.sigma_vox(np.arange(scales.count))
         return whole, np.array([_closed_form(terms, sigma, sigma, kernel) for sigma in sigmas])
     from gpuscan.inference.curvatures import edge_curvatures

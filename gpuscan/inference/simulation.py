@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuscan.arrays import Floats
+from gpuscan.domains.lattice import Region
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.null import Null, empirical_null
 from gpuscan.models.base import FieldModel
@@ -62,7 +63,7 @@ def simulated_null(model: FieldModel, filter: Filter, formula: Null) -> Null:
     """Sweep seeded draws as a scan would: with planted signals if the noise is Gaussian."""
     options, backend, at_once = model.options, filter.backend, frames_at_once(model.region)
     draws = options.draws or DEFAULT_DRAWS
-    proposal = _Proposal(formula, model.signs, model.region.voxels) if model.gaussian else None
+    proposal = _Proposal(formula, model.signs, model.searched) if model.gaussian else None
     ratios = np.zeros(draws)
 
     def draw(number: int) -> Floats:
@@ -80,7 +81,8 @@ def simulated_null(model: FieldModel, filter: Filter, formula: Null) -> Null:
 
         source = filter.upload([*map(draw, numbers)])
         peaks_only = filter.has_shortcut(formula.threshold)
-        layers = map(weighed, itertools.count(), filter.layers(source, peaks_only))
+        layers = model.restricted(backend, filter.layers(source, peaks_only))
+        layers = map(weighed, itertools.count(), layers)
         found = sweep(filter, layers, model.signs, math.inf, formula.refined)
         return found.height[np.unique(found.item, return_index=True)[1]]
 
@@ -94,7 +96,7 @@ def simulated_null(model: FieldModel, filter: Filter, formula: Null) -> Null:
 class _Proposal:
     """How signals are planted, chosen from the formula's null so that few draws are wasted."""
 
-    def __init__(self, formula: Null, signs: tuple[int, ...], voxels: int) -> None:
+    def __init__(self, formula: Null, signs: tuple[int, ...], searched: Region) -> None:
         heights = np.arange(0, 40, 0.05)
         log_p = formula.log_p(heights)
         low, high = (heights[np.argmax(log_p <= math.log(p))] for p in (0.2, _SMALLEST_P))
@@ -104,7 +106,7 @@ class _Proposal:
         shares = np.array([abs(Z.expected_ec(each, high)) for each in formula.layer_curvatures])
         shares[0] *= 2  # Maxima also gather on the face of the finest scale.
         self._shares = 0.9 * shares / shares.sum() + 0.1 / len(shares)
-        self._signs, self._voxels = signs, voxels
+        self._signs, self._voxels, self._mask = signs, searched.voxels, searched.mask
 
     def plant(self, rng: np.random.Generator, number: int) -> tuple[float, int]:
         """Return the signed height (0 for none) and the layer of draw `number`."""
@@ -130,8 +132,8 @@ class _Proposal:
         region, noise_vox = filter.region, filter.noise_vox
         image = unit_noise(rng, region, noise_vox, 1)[0]
         height, layer = self.plant(rng, number)
-        voxel = rng.integers(region.voxels)
-        voxel = voxel if region.mask is None else np.flatnonzero(region.mask)[voxel]
+        voxel = rng.integers(self._voxels)
+        voxel = voxel if self._mask is None else np.flatnonzero(self._mask)[voxel]
         box, shift = shift_for(region, int(voxel), filter.terms(layer), noise_vox)
         image[box] += height * shift
         return image

@@ -43,13 +43,13 @@ def values_on(other: Image, image: Image, *, per_voxel: bool = False) -> tuple[A
     return values, [*notices, _resampled(other, how)]
 
 
-def mask_on(mask: Image, image: Image) -> tuple[Mask, list[str]]:
+def mask_on(mask: Image, image: Image, option: str = "--mask") -> tuple[Mask, list[str]]:
     """Return which voxels of `image` the mask selects, with notices."""
     shape = image.grid.shape
     locate, notices = _relate(mask, image)
     selected, graded = _selected(mask.values)
     if not selected.any():
-        raise InputError(f"{mask.name} is empty: no voxel is non-zero. Give another --mask.")
+        raise InputError(f"{mask.name} is empty: no voxel is non-zero. Give another {option}.")
     if graded:
         notices.append(f"{mask.name} is not binary; every voxel that is not zero is searched.")
     if locate is None:

@@ -17,7 +17,7 @@ from gpuscan.io.memory import require_memory
 from gpuscan.io.stored import SPACE, Leading, Pick, Stored, box_shape, grid_of, label_axes, whole
 from gpuscan.quiet import reading
 
-_AUXILIARY = ("mask", "region", "background", "exposure map")
+_AUXILIARY = ("mask", "region", "small volume", "background", "exposure map")
 """The roles of images to which ``--frame``, ``--channel`` and ``--axes`` do not apply."""
 
 
@@ -152,7 +152,7 @@ class Stack:
     def _grey(self, samples: Array) -> Array:
         """Return the one value that a grey picture repeats in red, green and blue."""
         colours = samples[:3] if len(samples) > 2 else samples[:1]  # The rest is opacity.
-        if self.role in ("mask", "region"):
+        if self.role in ("mask", "region", "small volume"):
             return colours.max(axis=0)
         if all(np.array_equal(colours[0], other, equal_nan=True) for other in colours[1:]):
             return colours[0]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from gpuscan.arrays import Array, Floats, Indices, Mask, Take
 from gpuscan.backends.protocol import Backend
 from gpuscan.domains.lattice import Region, Tile
-from gpuscan.domains.support import search_region
+from gpuscan.domains.support import search_region, small_volume
 from gpuscan.errors import InputError
 from gpuscan.filters.gaussian import GaussianFilter
 from gpuscan.filters.scale_space import Filter, Layer, Scales, choose_scales, width_to_sigma_vox
-from gpuscan.image import Companion, Grid, Image
+from gpuscan.image import Companion, Grid, Image, Sphere
 from gpuscan.options import SIGNS, Options, choice, options_of
 from gpuscan.theory.fields import Z, ZField
 
@@ -31,6 +32,7 @@ class ImageData(NamedTuple):
     exposure: Companion | None = None
     channels: Sequence[Companion] = ()
     residuals: Iterable[Image] = ()
+    within: Companion | Sphere | None = None
 
 
 class InputView(NamedTuple):
@@ -101,6 +103,9 @@ class FieldModel(NoiseModel):
     """Frames of one class, key and region share their filter and their null."""
 
     region: Region
+    """The voxels whose data are smoothed, and from which the noise is estimated."""
+    within: Mask | None = None
+    """On the region's box: the part of it that is searched, if not all."""
     scales: Scales
     noise_vox: Floats
     """The σ that the noise already has."""
@@ -114,6 +119,29 @@ class FieldModel(NoiseModel):
     def set_region(self, region: Region) -> None:
         self.region, self.grid = region, region.grid
         self.noise_vox = np.zeros(len(region.shape))
+
+    def set_within(self, given: Companion | Sphere | None) -> None:
+        """Restrict the search, once the region is final."""
+        if given is not None:
+            self.within = small_volume(self.region, given)
+            self.warnings += given.notices if isinstance(given, Companion) else []
+            self.resolved["within"] = self.options.within
+
+    @property
+    def searched(self) -> Region:
+        """The region, narrowed to `within` on the same box."""
+        return self.region if self.within is None else replace(self.region, mask=self.within)
+
+    def restricted(self, backend: Backend, layers: Iterator[Layer]) -> Iterator[Layer]:
+        """Pass the layers on, with NaN for their values outside `within`."""
+        if self.within is None:
+            return layers
+        keep = backend.upload(np.where(self.within, np.float32(1), np.float32(np.nan))[None])
+
+        def cut(layer: Layer) -> Layer:
+            return layer._replace(values=backend.combine("multiply", layer.values, keep))
+
+        return map(cut, layers)
 
     def set_scales(self, own: Floats | None = None, *blurred: Any) -> None:
         """Choose the widths, with the further arguments of `choose_scales`."""
@@ -187,6 +215,9 @@ class ImageModel(FieldModel, ABC):
         values = self.prepare(data)
         self.estimate(data.image, values.take, lambda: self.totals(data, values))
         self.warnings += notices
+        self.set_within(data.within)
+        if self.within is not None:
+            self.key = self.key, np.packbits(self.within).tobytes()
         self.load(data, values, Tile.whole(region.shape))
         return self
 
