@@ -10,13 +10,17 @@ from typing import Any
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.formats import split_part
-from gpuscan.io.stack import open_stack, read_image
+from gpuscan.io.stack import Stack, open_stack, read_image
 from gpuscan.io.stored import Leading, Pick
 
 # What goes with each kind of header. SPM keeps an Analyze image's orientation in a .mat file.
 _PAIRS = {"hdr": "hdr", "img": "hdr", "mat": "hdr", "head": "head", "brik": "head"}
 _PAIRS |= {"par": "par", "rec": "par"}
 _HALF = re.compile(rf"(.+)\.({'|'.join(_PAIRS)})(\.gz)?", re.IGNORECASE | re.DOTALL)
+_JOINED = (
+    "The frames of several files are joined, and each counts as an image. To take one from each "
+    "file, pass --frame N."
+)
 
 
 def natural_order(name: str | os.PathLike[str]) -> list[Any]:
@@ -58,11 +62,16 @@ def one_of_each_pair(sources: list[Any]) -> list[Any]:
 
 
 def read_series(
-    sources: Any, spacing: tuple[float, ...] | None, role: str, pick: Pick | None = None
+    sources: Any,
+    spacing: tuple[float, ...] | None,
+    role: str,
+    pick: Pick | None = None,
+    of_subjects: bool = False,
 ) -> Iterator[Image]:
     """Yield images one at a time: every frame of every source, or that of ``--frame``.
 
-    The frames of a lone array or picture that labels none are along its first axis.
+    The frames of a lone array or picture that labels none are along its first axis. In a series
+    `of_subjects`, the frames of several files are not joined in silence.
     """
     several = isinstance(sources, list | tuple | Iterator)
     listed = [found for source in (sources if several else [sources]) for found in expand(source)]
@@ -78,5 +87,18 @@ def read_series(
             # Thirty files from one program need not give the same notice thirty times.
             fresh = tuple(n for n in stack.notices if n.replace(stack.name, "") not in said)
             said.update(notice.replace(stack.name, "") for notice in fresh)
+            if of_subjects and len(listed) > 1 and len(stack.chosen) > 1:
+                _refuse_bucket(stack)
+                fresh += (_JOINED,)
             for image in stack:
                 yield replace(image, notices=fresh)
+
+
+def _refuse_bucket(stack: Stack) -> None:
+    if stack.bricks is not None:
+        labels = ", ".join(f"{number} {label}" for number, label in enumerate(stack.bricks))
+        raise InputError(
+            f"{stack.name} is an AFNI bucket, whose {stack.frames} sub-bricks are not subjects. "
+            + stack.remedy("--frame", stack.frames)
+            + f" They are: {labels}." * bool(labels)
+        )

@@ -49,6 +49,7 @@ class Stack:
         """What was taken for granted about the first axis, in words for the user."""
         self.statistic = stored.statistic
         """Returns the statistic and degrees of freedom that the header gives a frame."""
+        self.bricks = stored.bricks
         self.frames = labels.count("T")
         grid, notices = grid_of(stored, labels)
         if math.prod(grid.shape) < 2 or self.frames == 0:

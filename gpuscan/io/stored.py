@@ -54,6 +54,8 @@ class Stored:
     statistic: Callable[[int], Statistic] = _no_statistic
     """Returns a frame's statistic and degrees of freedom."""
     notices: tuple[str, ...] = ()
+    bricks: tuple[str, ...] | None = None
+    """If the frames are AFNI's sub-bricks, their labels as far as they are known."""
 
 
 def whole(shape: tuple[int, ...]) -> Slices:

@@ -34,6 +34,7 @@ _SPM_DESCRIPTION = re.compile(r"SPM\{([TZF])(?:_\[([0-9.]+))?")
 _MINC_AXES = {"xspace": "X", "yspace": "Y", "zspace": "Z", "vector_dimension": "C"}
 _NIFTI_SINGLE = (nibabel.Nifti1Image, nibabel.Nifti2Image)
 _NIFTI_PAIRS = (nibabel.Nifti1Pair, nibabel.Nifti2Pair, nibabel.Spm2AnalyzeImage)
+_AFNI_CODE, _BRICK_LABELS = 4, re.compile(rb'"BRICK_LABS"[^>]*>\s*"([^"]*)"')
 _CIFTI_INTENTS = range(3000, 3100)
 
 
@@ -63,7 +64,21 @@ def describe_nibabel(image: Any, name: str, files: ExitStack) -> Stored:
         space_code=code,
         statistic=lambda frame: statistics.get(frame, statistics[None]),
         notices=notices,
+        bricks=_bricks(header, shape),
     )
+
+
+def _bricks(header: Any, shape: tuple[int, ...]) -> tuple[str, ...] | None:
+    """Return the labels of an AFNI bucket, which a NIfTI file keeps in an extension."""
+    if isinstance(header, AFNIHeader):
+        labels = str(header.info.get("BRICK_LABS", ""))
+    elif len(shape) == 5 and shape[3] == 1:
+        own = (one for one in getattr(header, "extensions", ()) if one.get_code() == _AFNI_CODE)
+        found = _BRICK_LABELS.search(b"".join(one.get_content() for one in own))
+        labels = found[1].decode("latin-1") if found else ""
+    else:
+        return None
+    return tuple(filter(None, labels.split("~")))
 
 
 def _is_ecat(image: Any) -> bool:
