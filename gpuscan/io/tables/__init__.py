@@ -55,13 +55,13 @@ def read_table(source: Any, role: str = "table") -> Table:
     if isinstance(source, Table):
         return source
     if isinstance(source, str | os.PathLike):
-        return _read_file(Path(source).expanduser(), f"the {role} {os.fspath(source)}")
+        name = f"the {role} {os.fspath(source)}"
+        return parse_table(read_content(source, name), name)
     return _from_object(source, f"the {role}")
 
 
-def _read_file(path: Path, name: str) -> Table:
+def parse_table(content: bytes, name: str) -> Table:
     """Choose the reader by content, since extensions are often wrong."""
-    content = _content(path, name)
     if content.startswith(b"SIMPLE  ="):
         return _read_fits(content, name)
     if content.startswith(b"PK\x03\x04"):
@@ -76,11 +76,11 @@ def _read_file(path: Path, name: str) -> Table:
     return read_delimited(content, name)
 
 
-def _content(path: Path, name: str) -> bytes:
+def read_content(path: str | os.PathLike[str], name: str) -> bytes:
     content = bytearray()
     try:
         with ExitStack() as files:
-            stream = open_bytes(path, files)
+            stream = open_bytes(Path(path).expanduser(), files)
             while len(content) <= MAX_BYTES and (chunk := stream.read(2**22)):
                 content += chunk
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:

@@ -28,7 +28,7 @@ _GAPS = "  "
 
 def read_delimited(content: bytes, name: str) -> Table:
     raw = RawTable(name, "line")
-    text = _decode(content, name, raw.notices)
+    text = decode(content, name, raw.notices)
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?[,; \t]*', lines[0], re.I)
     if declared:
@@ -102,7 +102,7 @@ def _fill(raw: RawTable, lines: list[str], delimiter: str) -> None:
         )
 
 
-def _decode(content: bytes, name: str, notices: list[str]) -> str:
+def decode(content: bytes, name: str, notices: list[str]) -> str:
     """Return the text, with plain line ends."""
     text = _characters(content, name, notices).rstrip("\x00\x1a").replace("\ufeff", "")
     if re.search(r"[\x00-\x08]", text):

@@ -258,6 +258,28 @@ class Table:
         self._refuse(column, self.missing(column), "is missing. Fill it in or remove the row.")
         return [as_text(cell) for cell in self._cells[self.find(column)]]
 
+    def cells(self, column: str) -> list[str]:
+        """Return the column as trimmed text, which is empty where a value is missing."""
+        cells = zip(self._cells[self.find(column)], self.missing(column), strict=True)
+        return ["" if missing else as_text(cell) for cell, missing in cells]
+
+    def take(self, rows: NDArray[np.intp]) -> "Table":
+        """Return some of the rows, which keep their places in messages."""
+        return Table(
+            self.name,
+            self.columns,
+            [
+                [c[n] for n in rows] if isinstance(c, list) else c[rows]
+                for c in self._cells.values()
+            ],
+            has_header=self.has_header,
+            notices=self.notices,
+            places=rows + 1 if self._places is None else self._places[rows],
+            place_word=self._place_word,
+            units=self._units,
+            delimiter=self._delimiter,
+        )
+
     def _is_scalar(self, column: str) -> bool:
         return getattr(self._cells[self.find(column)], "ndim", 1) == 1
 
