@@ -10,7 +10,8 @@ from gpuscan.engine.inputs import ImageReader
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.align import require_same_grid
-from gpuscan.io.design_table import read_design
+from gpuscan.io.design_table import DesignTable, read_blocks, read_design, resolve_contrast
+from gpuscan.io.identifiers import check_pairs, repeated_subjects
 from gpuscan.io.series import read_series
 from gpuscan.models.contrast import Variables
 from gpuscan.models.group import Cohort, Study
@@ -20,12 +21,40 @@ from gpuscan.options import Options
 def read_study(images: Any, options: Options) -> Study:
     if options.versus is not None and (options.design is not None or options.minus is not None):
         raise InputError("--versus makes its own design; leave out --design and --minus.")
-    reader, sources, cohort = ImageReader(options), options.sources, Cohort(options)
+    if options.columns is not None and options.design is None:
+        raise InputError("--columns chooses among the columns of a table; add --design.")
+    contrast, notices = resolve_contrast(options.contrast)
+    reader, cohort = ImageReader(options), Cohort(options)
+    reference, first = _read_images(images, reader, cohort)
+    names, count = cohort.names, len(cohort.names)
+    mask = reader.companion("mask", reference)
+    if "design" in options.sources:
+        source = options.sources["design"]
+        design = read_design(source, names, contrast, options.columns, options.blocks)
+    else:
+        design = DesignTable(blocks=read_blocks(options.blocks, count))
+    if first < count:
+        design.factors["group"] = ["first"] * first + ["second"] * (count - first)
+        contrast = "first - second" if contrast is None else contrast
+    if design.subjects is None:
+        design.subjects, inferred = repeated_subjects(names[:first], names[first:])
+        notices += inferred
+    columns = design.covariates, design.factors, design.interactions
+    variables = Variables(count, *columns, design.subjects, design.blocks, design.source)
+    return Study(cohort, mask, variables, contrast, design.notices + notices, design.match)
+
+
+def _read_images(images: Any, reader: ImageReader, cohort: Cohort) -> tuple[Image, int]:
+    """Fill the cohort. Return an image with its grid, and the size of the first group."""
+    options, sources = reader.options, reader.options.sources
     reference: list[Image] = []
+    names: dict[str, list[str]] = {}
 
     def series(source: Any, role: str) -> Iterator[Image]:
-        for image in map(reader.placed, read_series(source, options.spacing, role)):
+        frames = read_series(source, options.spacing, role, reader.pick, of_subjects=True)
+        for image in map(reader.placed, frames):
             reference[:] = reference or [replace(image, values=np.zeros(0))]
+            names.setdefault(role, []).append(image.name)
             yield require_same_grid(image, reference[0])
 
     partners = series(sources["minus"], "paired image") if "minus" in sources else None
@@ -36,15 +65,6 @@ def read_study(images: Any, options: Options) -> Study:
         raise InputError(
             f"A group needs at least two images, and {count} came. For one, use gpuscan scan."
         )
-    mask = reader.companion("mask", reference[0])
-    if "design" in sources:
-        table = read_design(sources["design"], options.contrast, options.columns, cohort.names)
-        variables = Variables(count, table["covariates"], table["factors"], source=table["source"])
-        return Study(cohort, mask, variables, options.contrast, table["notices"], table["match"])
-    if options.columns is not None:
-        raise InputError("--columns chooses among the columns of a table; add --design.")
-    groups = {"group": ["first"] * first + ["second"] * (count - first)}
-    if first == count:
-        return Study(cohort, mask, Variables(count), options.contrast)
-    contrast = "first - second" if options.contrast is None else options.contrast
-    return Study(cohort, mask, Variables(count, factors=groups), contrast)
+    if partners is not None:
+        check_pairs(names["image"], names["paired image"])
+    return reference[0], first

@@ -1,9 +1,13 @@
 """Which row goes with which image, and what each column becomes."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import gpuscan
+from gpuscan.engine.studies import read_study
+from gpuscan.options import Options
 from tests.group.studies import assert_map, study, t_map, write
 
 IMAGES = study(8, (5, 6, 4))
@@ -54,8 +58,8 @@ def test_a_cell_that_names_no_image_or_one_twice(tmp_path, cell):
         fit(write(tmp_path, IMAGES), {"file": files, "age": AGE})
 
 
-def test_else_by_order_with_a_warning_if_the_labels_disagree(tmp_path):
-    paths = write(tmp_path, IMAGES, "sub-{}_con.nii")
+def test_else_by_order_with_a_warning_if_the_numbers_disagree(tmp_path):
+    paths = write(tmp_path, IMAGES, "con_{:04}.nii")
     for order, warned in [(range(8), False), (ORDER, True)]:
         result = fit(paths, {"participant_id": [f"sub-{n + 1}" for n in order], "age": AGE})
         assert_map(result, EXPECTED)
@@ -82,7 +86,7 @@ def test_what_the_reader_assumed_is_reported(tmp_path):
 
 @pytest.mark.parametrize("labels", ["aaaabbbx", "aaaabbBB"])
 def test_a_mistyped_level_is_pointed_out(labels):
-    (warning,) = fit(IMAGES, {"group": list(labels)}, "a - b").warnings
+    warning = fit(IMAGES, {"group": list(labels)}, "a - b").warnings[0]
     assert "column 'group'" in warning and "Check its spelling" in warning
 
 
@@ -122,3 +126,115 @@ def test_a_rank_deficient_design_runs_if_the_contrast_is_estimable():
 def test_bad_designs(table, contrast, message):
     with pytest.raises(gpuscan.InputError, match=message):
         fit(IMAGES, table, contrast)
+
+
+GROUPS = np.repeat(np.eye(2), 4, axis=0)
+MAT = "/NumWaves\t2\n/NumPoints\t8\n/PPheights\t\t1 1\n\n/Matrix\n" + "1 0 \n" * 4 + "0 1e+00\n" * 4
+CON = "/ContrastName1\tA > B\n/ContrastName2\tother\n/NumWaves 2\n/NumContrasts 2\n/Matrix\n1 -1\n"
+
+
+def variables(**given):
+    return read_study(IMAGES, Options.of("group", given)).variables
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(name, text, encoding="utf-8"):
+        (tmp_path / name).write_text(text, encoding)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize("columns", ["g:age", "G * Age", "g,age,g:age"])
+def test_an_interaction_among_the_columns(columns):
+    table = {"g": list("aaaabbbb"), "age": AGE, "iq": [np.nan] * 8}
+    matrix = np.column_stack([GROUPS, GROUPS * (AGE - AGE.mean())[:, None]])
+    assert_map(fit(IMAGES, table, columns=columns), t_map(IMAGES, matrix, [0, 0, 1, 1]))
+
+
+@pytest.mark.parametrize("name", ["subject", "Mouse ID", "patient", "donor_no", "pair", "id"])
+@pytest.mark.parametrize("columns", [None, "age"])
+def test_a_repeating_subject_is_no_factor(name, columns):
+    found = variables(design={name: [1, 2, 3, 4] * 2, "age": AGE}, columns=columns, blocks=name)
+    assert found.subjects == list("12341234") and found.blocks is None
+    assert not found.factors and list(found.covariates) == ["age"]
+
+
+def test_who_is_a_patient_is_no_identifier():
+    found = variables(design={"patient": [0, 1] * 4})
+    assert found.subjects is None and list(found.covariates) == ["patient"]
+
+
+@pytest.mark.parametrize("columns", [None, "age"])
+def test_a_column_of_blocks_is_no_covariate(columns):
+    found = variables(design={"site": [1, 2] * 4, "age": AGE}, blocks="Site", columns=columns)
+    assert found.blocks == list("12121212") and list(found.covariates) == ["age"]
+    assert list(found.factors) == ["site"] * (columns is None)
+
+
+@pytest.mark.parametrize("design", [None, {"age": AGE}])
+def test_blocks_from_a_number_or_a_file(saved, design):
+    numbers = "1\n" * 4 + "2\n" * 4
+    texts = ["/NumWaves 1\n/NumPoints 8\n/Matrix\n" + numbers, numbers, "site\n" + numbers]
+    files = [saved(f"{n}.grp", text) for n, text in enumerate([*texts, "a\n" * 4 + "b\n" * 4])]
+    for blocks in [4, "4", list("aaaabbbb"), str(files[0]), *files]:
+        labels = variables(design=design, blocks=blocks).blocks
+        assert np.unique(labels, return_inverse=True)[1].tolist() == [0] * 4 + [1] * 4
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"blocks": 3}, "does not divide the 8 images"),
+        ({"blocks": "0"}, "does not divide"),
+        ({"blocks": 2.5}, "no whole number"),
+        ({"blocks": "site"}, "add --design"),
+        ({"blocks": [1, 2]}, "2 rows .* 8 images"),
+        ({"blocks": "site", "design": {"age": AGE}}, "no column 'site'"),
+        ({"design": {"sub": [1, 2] * 4, "age": AGE}, "columns": "sub:age"}, "'sub' names subjects"),
+        ({"design": {"rat": [1, 2] * 4, "id": [1, 1, 2, 2] * 2}}, "both name subjects"),
+        ({"design": {"rat": [1, 2] * 3 + [1, None]}}, "row 8, column 'rat'.* missing"),
+        ({"design": {"age": [*AGE[:7], "n/a"]}}, "row 8, .* image out.* --columns"),
+    ],
+)
+def test_bad_blocks_and_subjects(given, message):
+    with pytest.raises(gpuscan.InputError, match=message):
+        variables(**given)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_fsl_files(saved, encoding):
+    design, both = saved("d.mat", MAT, encoding), saved("d.con", CON + "-2 2\n", encoding)
+    for contrast in ("x1 - x2", [1, -1], np.array([[1, -1]]), str(both), both):
+        result = fit(IMAGES, design, contrast, variance="voxel", columns="x1,x2")
+        assert_map(result, t_map(IMAGES, GROUPS, [1, -1]))
+    assert "only 'A > B' (1 -1) is tested" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("design", "contrast", "message"),
+    [
+        (MAT.replace("Waves\t2", "Waves\t3"), "", "/NumWaves is '3', but .* 2 columns"),
+        (MAT + "1 0\n", "", "/NumPoints is '8', but .* 9 rows"),
+        (MAT + "1\n", "", "line 14 has 1 values"),
+        (MAT.replace("1e+00", "l"), "", "line 10, column '2', the value 'l'"),
+        (MAT.replace("/Matrix", ""), "", "no numbers follow"),
+        ("MATLAB 5.0 MAT-file\0\1", "", "MATLAB file"),
+        (CON + "0 1\n", "", "holds contrasts"),
+        (MAT, CON, "/NumContrasts is '2'"),
+        (MAT, CON + "0 1\n", r"'A > B' \(1 -1\), 'other' \(0 1\).*'1 -1'.*';'"),
+    ],
+)
+def test_bad_fsl_files(saved, design, contrast, message):
+    with pytest.raises(gpuscan.InputError, match=message):
+        fit(IMAGES, saved("d.mat", design), saved("d.con", contrast) if contrast else "1 -1")
+
+
+@pytest.mark.parametrize(
+    "contrast",
+    ["absent.con", "d.fts", Path(), [], [[1], [1, 2]], ["age"], {"age": 1}, [1j], [10**400], len],
+)
+def test_contrasts_that_are_none(contrast):
+    with pytest.raises(gpuscan.InputError):
+        fit(IMAGES, {"age": AGE}, contrast)
