@@ -12,7 +12,7 @@ from gpuscan.io.tables import parse_table, read_content, read_table
 from gpuscan.io.tables.delimited import decode
 from gpuscan.io.tables.table import Table, numbered, quoted
 
-_KEYWORD = re.compile(r"^[ \t]*/(NumWaves|NumPoints|NumContrasts|Matrix)\b", re.I | re.M)
+_KEYWORD = re.compile(r"(^|[\r\n])[ \t]*/(NumWaves|NumPoints|NumContrasts|Matrix)\b", re.I)
 
 
 class Vest(NamedTuple):
@@ -84,13 +84,15 @@ def read_contrast_file(path: str | os.PathLike[str]) -> tuple[Floats, list[str]]
         )
     table, header = read_vest(path, "contrast")
     rows = np.column_stack([table.numbers(column) for column in table.columns])
+    if not rows[:1].any():
+        raise InputError(f"The first row of {table.name} is absent or all 0. Give it weights.")
     spelt = [" ".join(f"{weight:g}" for weight in row) for row in rows]
     names = [header.get(f"contrastname{n + 1}") or f"contrast {n + 1}" for n in range(len(rows))]
     listed = [f"{quoted(name)} ({row})" for name, row in zip(names, spelt, strict=True)]
     # FSL writes weights to seven digits.
-    if np.linalg.matrix_rank(rows, 1e-5 * np.abs(rows).max()) != 1 or not rows[0].any():
+    if np.linalg.matrix_rank(rows, 1e-5 * np.abs(rows).max()) > 1:
         raise InputError(
-            f"A run tests one contrast that is not all 0, and {table.name} holds: "
+            f"A run tests one contrast, but {table.name} holds: "
             f"{', '.join(listed)}. Give one row, as in --contrast '{spelt[0]}', or rows joined by "
             "';' for an F test."
         )

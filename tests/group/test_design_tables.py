@@ -139,8 +139,8 @@ def variables(**given):
 
 @pytest.fixture
 def saved(tmp_path):
-    def save(name, text, encoding="utf-8"):
-        (tmp_path / name).write_text(text, encoding)
+    def save(name, text, encoding="utf-8", end=None):
+        (tmp_path / name).write_text(text, encoding, newline=end)
         return tmp_path / name
 
     return save
@@ -203,9 +203,10 @@ def test_bad_blocks_and_subjects(given, message):
         variables(**given)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_fsl_files(saved, encoding):
-    design, both = saved("d.mat", MAT, encoding), saved("d.con", CON + "-2 2\n", encoding)
+@pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\r"), ("utf-16", "\r\n")])
+def test_fsl_files(saved, encoding, end):
+    design = saved("d.mat", MAT, encoding, end)
+    both = saved("d.con", CON + "-2 2\n", encoding, end)
     for contrast in ("x1 - x2", [1, -1], np.array([[1, -1]]), str(both), both):
         result = fit(IMAGES, design, contrast, variance="voxel", columns="x1,x2")
         assert_map(result, t_map(IMAGES, GROUPS, [1, -1]))
@@ -222,6 +223,7 @@ def test_fsl_files(saved, encoding):
         (MAT.replace("/Matrix", ""), "", "no numbers follow"),
         ("MATLAB 5.0 MAT-file\0\1", "", "MATLAB file"),
         (CON + "0 1\n", "", "holds contrasts"),
+        (MAT, "0 0\n", "all 0"),
         (MAT, CON, "/NumContrasts is '2'"),
         (MAT, CON + "0 1\n", r"'A > B' \(1 -1\), 'other' \(0 1\).*'1 -1'.*';'"),
     ],
