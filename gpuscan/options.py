@@ -400,8 +400,13 @@ class Options(SimpleNamespace):
         return {name: getattr(self, name) for name in _RECORDED.split()}
 
     def _given(self) -> list[Option]:
-        rows = options_of(self.command).values()
-        return [row for row in rows if getattr(self, row.name, None) != row.default]
+        values = ((row, getattr(self, row.name, None)) for row in options_of(self.command).values())
+        # An array, such as a contrast's weights, would be compared with None item by item.
+        return [
+            row
+            for row, value in values
+            if (value is not None if row.default is None else value != row.default)
+        ]
 
     def refuse(self, subject: str, message: str = "{} does not apply to {}; leave it out.") -> None:
         """Raise if an option was given that the table rules out for this kind of input."""
