@@ -22,8 +22,14 @@ class Result(Record):
     ----------
     peaks : structured array
         The significant peaks, strongest first; ``pandas.DataFrame(result.peaks)`` works.
+    clusters, labels : structured array or None
+        A group's connected significant regions; and with ``labels=``, a row for each label.
     threshold : float
-        The height that is significant at the family-wise level.
+        The height that is significant at the family-wise level; or the cluster mass or TFCE score,
+        if a group was tested by that. The same goes for `stat_max`.
+    height_threshold : float
+        On the scale of the maps: the significant height, the one that forms clusters, or for TFCE
+        the least of a significant voxel.
     stat_max : float
         The greatest height in the tails searched; a trough counts by its depth.
     p_value : float

@@ -69,5 +69,11 @@ def show_result(result: "gpuscan.Result", options: SimpleNamespace) -> None:
     show_table(*wording.peak_rows(result.peaks[:_MOST_ROWS] if cut else result.peaks))
     if cut:
         echo(f"... and {len(result.peaks) - _MOST_ROWS:,} more in peaks.tsv")
+    if not quiet and (count := len(result.tables.get("clusters", ()))):
+        header, rows = wording.cluster_rows(result, None if folder is None else _MOST_ROWS)
+        echo("")
+        show_table(header, rows)
+        if count > len(rows):
+            echo(f"... and {count - len(rows):,} more in clusters.tsv")
     if folder is not None and not quiet:
         echo(f"\nSaved in {folder}", err=True)

@@ -36,6 +36,7 @@ def _with_clusters(
     """`height` is the least that is significant, or that forms a cluster."""
     found.columns["cluster"] = numbers
     found.search.update(statistic=model.options.statistic, height_threshold=height)
+    found.search["numerator_df"] = getattr(model.field_type, "numerator_df", None)
     return found._replace(tables={"clusters": table}, warnings=[] if len(table) else model.advice())
 
 

@@ -13,7 +13,7 @@ from gpuscan.reporting.geometry import Orientation, outlines_of, rulers_of
 from gpuscan.reporting.palette import BLUE, INK, ORANGE, Palette
 from gpuscan.result.display import Preview, at_extreme, block_sizes, strongest
 from gpuscan.result.record import Record
-from gpuscan.result.wording import statistic_name
+from gpuscan.result.wording import compared_name, statistic_name
 
 # The page lists and outlines no more, which keeps it to a few megabytes.
 MOST_PEAKS = 5000
@@ -82,7 +82,11 @@ class Chart(NamedTuple):
 
 
 def _threshold(result: Record, axis: str, sign: float = 1) -> list[Rule]:
-    return [Rule(axis, sign * result.threshold, "threshold")] * math.isfinite(result.threshold)
+    return _rule(axis, sign * result.height_threshold)
+
+
+def _rule(axis: str, threshold: float) -> list[Rule]:
+    return [Rule(axis, threshold, "threshold")] * math.isfinite(threshold)
 
 
 def euler_charts(result: Record) -> list[Chart]:
@@ -114,7 +118,7 @@ def null_chart(result: Record) -> Chart | None:
     edges = np.histogram_bin_edges([quantiles[0], top], min(_BINS, 1 + len(quantiles) // 4))
     below = np.interp(edges, quantiles, np.linspace(0, 100, len(quantiles)))
     below[0] = 0
-    rules, label = _threshold(result, "x"), f"Greatest {statistic_name(result)} of a draw"
+    rules, label = _rule("x", result.threshold), f"Greatest {compared_name(result)} of a draw"
     if result.stat_max <= 3 * edges[-1]:
         rules.append(Rule("x", result.stat_max, "observed"))
     return Chart(label, "Share of draws (%)", [Series("", edges, np.diff(below), "bars")], rules)
@@ -139,6 +143,13 @@ def profile_chart(result: Record, row: int) -> Chart:
     return Chart(f"FWHM ({result.grid.unit})", statistic_name(result), series, rules, spans, True)
 
 
+def _coloured_by_cluster(result: Record) -> Floats:
+    """Return the statistic, held to where it gets no colour unless its cluster is significant."""
+    statistic, palest = result.maps["stat_max"], 0.999 * result.height_threshold
+    least = np.copysign(np.maximum(np.abs(statistic), 1.001 * result.height_threshold), statistic)
+    return np.where(result.maps["significant"], least, statistic.clip(-palest, palest))
+
+
 class FigureData:
     """A result's images, coloured and turned. With one axis, `lines` stand in for the views."""
 
@@ -160,6 +171,8 @@ class FigureData:
         if "stat_max" not in maps:
             return None
         statistic, width = maps["stat_max"], maps.get("fwhm_best", maps["stat_max"])
+        if self._result.by_extent and self.orientation.ndim > 1:
+            statistic = _coloured_by_cluster(self._result)
         low = np.zeros(len(grid.shape), int)
         if self._display.previews:
             values, start, step = self._display.previews[0]
@@ -206,7 +219,8 @@ class FigureData:
 
     def _statistic_key(self, maps: ReducedMaps, opaque: bool = True) -> Palette:
         name, tail = statistic_name(self._result), self._result.options["tail"]
-        return palette.for_statistic(name, maps.statistic, self._result.threshold, tail, opaque)
+        height = self._result.height_threshold
+        return palette.for_statistic(name, maps.statistic, height, tail, opaque)
 
     def _image_view(self) -> View:
         whole, *close = map(self.orientation.turned, self._display.previews)
@@ -238,7 +252,7 @@ class FigureData:
         word = "Side" if result.command == "windows" else "FWHM"
         key, planes = palette.for_width(f"{word} ({result.grid.unit})", low, high), []
         for stat, width, edges in self._projected([maps.statistic, maps.width], maps.edges, sign):
-            shown = (sign * stat if sign else np.abs(stat)) >= result.threshold
+            shown = (sign * stat if sign else np.abs(stat)) >= result.height_threshold
             kept = np.where(shown | (len(result.peaks) == 0), width, np.nan)
             ground = Raster(palette.PLAIN.levels(stat), edges, palette.PLAIN)
             planes.append([ground, Raster(key.levels(kept), edges, key)])

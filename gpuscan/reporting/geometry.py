@@ -178,6 +178,8 @@ class Outlines(NamedTuple):
     width: Floats
     regions: Floats | None
     """(peaks, axes, axes), as `Display.regions`."""
+    offsets: Floats
+    """(peaks, axes), from each centre to that of its region."""
 
 
 def outlines_of(result: Record, orientation: Orientation, most: int) -> Outlines:
@@ -199,7 +201,10 @@ def outlines_of(result: Record, orientation: Orientation, most: int) -> Outlines
         regions = regions[:most, orientation.axes][:, :, orientation.axes] * np.outer(
             orientation.scale, orientation.scale
         )
-    return Outlines(shape, centre, half, peaks["fwhm"], regions)
+    offsets = np.zeros(centre.shape)
+    if (stored := result.display.region_offsets) is not None:
+        offsets = stored[:most, orientation.axes] * orientation.scale
+    return Outlines(shape, centre, half, peaks["fwhm"], regions, offsets)
 
 
 def _widths(fwhm: Floats, result: Record, orientation: Orientation) -> Floats:

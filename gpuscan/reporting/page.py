@@ -49,9 +49,12 @@ def page(result: Record) -> str:
         warnings=[_split_warning(warning) for warning in result.warnings],
         facts=wording.facts(result),
         table=_table(result),
+        clusters=_clusters(result),
         data=data,
         figures=_figures(result, data),
         statistic=wording.statistic_name(result),
+        compared=wording.compared_name(result) if result.by_extent else "height",
+        expects=result.ec is not None and np.isfinite(result.ec.expected).any(),
         level=f"{CONFIDENCE:.0%}",
         methods=paragraph,
         references=references,
@@ -82,6 +85,7 @@ def _figures(result: Record, data: FigureData) -> dict[str, Any]:
     encoded["centre"] = encoder.floats(outlines.centre - corner)
     encoded["half"] = encoder.floats(outlines.half)
     encoded["regions"] = encoder.floats(outlines.regions, _SKETCH_BITS)
+    encoded["offsets"] = encoder.floats(outlines.offsets, _SKETCH_BITS)
     encoded["fwhm"] = encoder.floats(outlines.width, 12)
     if (profiles := result.detailed().profiles) is not None and profiled:
         fitted = np.column_stack([peaks[name] for name in ("stat", "fwhm_low", "fwhm_high")])
@@ -98,28 +102,41 @@ class PeakRows(NamedTuple):
 
 
 def _table(result: Record) -> PeakRows:
-    peaks, unit = result.peaks[:MOST_PEAKS], result.grid.unit
+    peaks = result.peaks[:MOST_PEAKS]
     texts = column_texts(peaks)
     names = [name for name in texts if not _LEFT_OUT.fullmatch(name)]
     if result.options.get("frame") and "lon" in names and "columns" in result.options:
         names = [name for name in names if name not in ("x", "y")]
     if result.command == "windows" and "length" not in names:
         names.remove("fwhm")
+    if result.search["field"].endswith("F"):
+        names.remove("amplitude")
     flags = [[_FLAGS.get(f, (f, "")) for f in text.split(",") if f] for text in texts["flags"]]
     names = [name for name in names if name != "flags"] + ["flags"] * any(flags)
-    texts["flags"] = [escape(", ".join(word for word, _ in row)) for row in flags]
+    texts["flags"] = [", ".join(word for word, _ in row) for row in flags]
     columns = [_cells(result, name, texts) for name in names]
-    headings = []
-    for name in names:
-        is_length = name in ("fwhm", "length", *"xyz") or name.startswith("size_")
-        heading = _HEADINGS.get(name, name if len(name) == 1 else name.capitalize())
-        shown = "degree" if name in ("lon", "lat") else unit * (is_length and unit != "unit")
-        headings.append((heading, wording.statistic_name(result) if name == "stat" else shown))
+    headings = [_heading(result, name) for name in names]
     rows = [Markup("".join(cells)) for cells in zip(*columns, strict=True)]
     notes = {word: why for row in flags for word, why in row if why}
     if any("<i>unknown" in row for row in rows):
         notes["unknown"] = "The curvature at the peak does not bound its width; see its curve."
     return PeakRows(headings, rows, notes)
+
+
+def _heading(result: Record, name: str) -> tuple[str, str]:
+    unit = result.grid.unit * (result.grid.unit != "unit")
+    units = dict.fromkeys(("fwhm", "length", *"xyz", "size_x", "size_y", "size_z"), unit)
+    units |= {"lon": "degree", "lat": "degree", "stat": wording.statistic_name(result)}
+    units["volume"] = unit and unit + ("", "²", "³")[len(result.search.get("axes") or "xyz") - 1]
+    return _HEADINGS.get(name, name if len(name) == 1 else name.capitalize()), units.get(name, "")
+
+
+def _clusters(result: Record) -> PeakRows | None:
+    if result.clusters is None or len(result.clusters) == 0:
+        return None
+    names, rows = wording.cluster_rows(result, MOST_PEAKS)
+    cells = [Markup("").join(map(Markup("<td>{}").format, row)) for row in rows]
+    return PeakRows([_heading(result, name) for name in names], cells, {})
 
 
 def _cells(result: Record, name: str, texts: dict[str, list[str]]) -> list[str]:
@@ -128,7 +145,7 @@ def _cells(result: Record, name: str, texts: dict[str, list[str]]) -> list[str]:
         pairs = zip(values, peaks["log10_p_fwe"].tolist(), strict=False)
         return [f"<td data-v={log:.6g}>{escape(text)}" for text, log in pairs]
     if f"{name}_low" not in texts:
-        return [f"<td>{text}" for text in values]
+        return [f"<td>{escape(text)}" for text in values]
     spans = [
         f"{a} to {b}" for a, b in zip(texts[f"{name}_low"], texts[f"{name}_high"], strict=True)
     ]

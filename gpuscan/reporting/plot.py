@@ -178,6 +178,7 @@ def notebook_html(result: Record) -> str:
         picture=base64.b64encode(picture.getvalue()).decode(),
         header=header,
         rows=rows,
+        clusters=None if result.clusters is None else wording.cluster_rows(result, _MOST_ROWS),
         more=len(result.peaks) - _MOST_ROWS,
     )
 
@@ -292,7 +293,8 @@ def _draw_peaks(ax: Any, outlines: Outlines, view: View, plane: Plane, chosen: i
             ax.annotate(rank, top, (0, 2), textcoords="offset points", ha="center", **look)
     elif outlines.regions is not None and np.isfinite(shape := outlines.regions[chosen]).all():
         values, vectors = np.linalg.eigh(shape[np.ix_(plane, plane)])
-        curve = outlines.centre[chosen, plane] + _CIRCLE * np.sqrt(np.abs(values)) @ vectors.T
+        middle = (outlines.centre + outlines.offsets)[chosen, plane]
+        curve = middle + _CIRCLE * np.sqrt(np.abs(values)) @ vectors.T
         ax.add_collection(collections.PolyCollection([curve], linestyles=":", **style))
 
 

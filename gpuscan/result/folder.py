@@ -9,16 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from gpuscan.arrays import Floats
+from gpuscan.arrays import Array, Floats
 from gpuscan.errors import InputError
 from gpuscan.image import Grid
 from gpuscan.io.result_files import SUFFIXES, read_map, staged, write_fields, write_map, write_tsv
 from gpuscan.result.display import Display, Preview
-from gpuscan.result.record import FORMAT_VERSION, MAPS, Details, EulerCurves, Record, peak_table
+from gpuscan.result.record import (
+    FORMAT_VERSION,
+    MAPS,
+    TABLES,
+    Details,
+    EulerCurves,
+    Record,
+    peak_table,
+)
 
 _OUR_FILES = {"result.json", "peaks.tsv", "ec.tsv", "figures.npz", "fields.h5", "report.html"} | {
     name + suffix for name in MAPS for suffix in SUFFIXES.values()
 }
+_OUR_FILES |= {f"{name}.tsv" for name in TABLES}
+_DISPLAY_ARRAYS = ("regions", "region_offsets", "points", "cases")
 
 
 def write_record(
@@ -37,7 +47,8 @@ def write_record(
     with staged(output, overwrite, _OUR_FILES.__contains__) as folder:
         text = json.dumps(record.to_dict(), indent=1)
         (folder / "result.json").write_text(text + "\n", encoding="utf-8")
-        write_tsv(folder / "peaks.tsv", record.columns, record.peaks.tolist())
+        for name, rows in ({"peaks": record.peaks} | record.tables).items():
+            write_tsv(folder / f"{name}.tsv", rows.dtype.names or (), rows.tolist())
         for name, values in record.maps.items():
             write_map(folder, name, values, record.grid)
         if record.ec is not None:
@@ -70,10 +81,8 @@ def read_record(path: str | os.PathLike[str]) -> Record:
 
 def _restore(stored: dict[str, Any], folder: Path) -> Record:
     grid = Grid.from_json(stored["grid"])
-    columns = {
-        name: [math.nan if peak[name] is None else peak[name] for peak in stored["peaks"]]
-        for name in stored["columns"]
-    }
+    layouts = stored.get("table_columns", {})
+    tables = {name: _table(stored, name, layouts[name]) for name in TABLES if name in layouts}
     saved = [name for name in MAPS if (folder / (name + SUFFIXES[grid.family])).exists()]
     maps = {name: read_map(folder, name, grid) for name in saved}
     curves = _read_curves(folder / "ec.tsv") if (folder / "ec.tsv").exists() else None
@@ -83,12 +92,23 @@ def _restore(stored: dict[str, Any], folder: Path) -> Record:
     return Record(
         **{name: stored[name] for name in same},
         threshold=math.inf if stored["threshold"] is None else stored["threshold"],
-        peaks=peak_table(columns),
+        peaks=_table(stored, "peaks", stored["columns"]),
+        tables=tables,
         version=stored["version"],
         grid=grid,
         details=Details(maps, curves, profiles),
         display=display,
     )
+
+
+def _table(stored: dict[str, Any], table: str, names: list[str]) -> Array:
+    named = stored["options"].get("label_names") is not None and table != "labels"
+
+    def column(name: str) -> Array:
+        values = [math.nan if row[name] is None else row[name] for row in stored[table]]
+        return np.array(values, str if name == ("label" if named else "name") else None)
+
+    return peak_table({name: column(name) for name in names})
 
 
 def _write_curves(path: Path, curves: EulerCurves) -> None:
@@ -105,7 +125,7 @@ def _read_curves(path: Path) -> EulerCurves:
 
 def _write_figures(path: Path, display: Display, profiles: Floats | None) -> None:
     arrays: dict[str, Any] = {"label": display.label, "profiles": profiles}
-    arrays |= {name: getattr(display, name) for name in ("regions", "points", "cases")}
+    arrays |= {name: getattr(display, name) for name in _DISPLAY_ARRAYS}
     named = {f"picture{n}": preview for n, preview in enumerate(display.previews)}
     for name, preview in (named | {"underlay": display.underlay}).items():
         if preview is not None:
@@ -123,6 +143,6 @@ def _read_figures(path: Path) -> tuple[Display, Floats | None]:
         if f"{name}_lattice" in stored
     }
     underlay = previews.pop("underlay", None)
-    regions, points, cases = map(stored.get, ("regions", "points", "cases"))
-    display = Display(str(stored["label"]), [*previews.values()], regions, points, cases, underlay)
+    arrays = {name: stored.get(name) for name in _DISPLAY_ARRAYS}
+    display = Display(str(stored["label"]), [*previews.values()], underlay=underlay, **arrays)
     return display, stored.get("profiles")

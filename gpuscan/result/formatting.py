@@ -8,6 +8,7 @@ import numpy as np
 from gpuscan.arrays import Array
 
 _FORMS = {"stat": ".2f", "lon": ".4f", "lat": ".4f", "points": ".0f"}
+_FORMS |= {"mass": ".1f", "score": ".1f"}
 
 
 def p_text(p: float, log10_p: float | None = None) -> str:
@@ -29,18 +30,22 @@ def plural(unit: str) -> str:
     return unit + "s" * (unit in ("pixel", "unit", "degree"))
 
 
-def column_texts(peaks: Array) -> dict[str, list[str]]:
-    """Return every column of the peak table, rounded for reading."""
-    finest = np.nanmin(peaks["fwhm"], initial=10)
+def column_texts(peaks: Array, widths: Array | None = None) -> dict[str, list[str]]:
+    """Return every column of a table, rounded for reading as suits its own or these `widths`."""
+    finest = np.nanmin(peaks["fwhm"] if widths is None else widths, initial=10)
+    has_logs = "log10_p_fwe" in (peaks.dtype.names or ())
     decimals = int(np.clip(1 - math.floor(math.log10(finest)), 1, 9))
 
     def texts(name: str) -> list[str]:
         values, stem = peaks[name].tolist(), name.removesuffix("_low").removesuffix("_high")
-        if name in ("rank", "flags"):
+        if peaks.dtype[name].kind != "f":
             return list(map(str, values))
         if name.startswith("p_"):
-            logs = peaks["log10_p_fwe"].tolist() if name == "p_fwe" else [None] * len(values)
+            exact = name == "p_fwe" and has_logs
+            logs = peaks["log10_p_fwe"].tolist() if exact else [None] * len(values)
             return ["-" if p != p else p_text(p, log) for p, log in zip(values, logs, strict=True)]
+        if name == "volume":
+            return [f"{value:.0f}" if value >= 100 else f"{value:.3g}" for value in values]
         if name == "amplitude":
             return ["-" if value != value else f"{float(f'{value:.4g}'):g}" for value in values]
         if name.endswith(("_first", "_last")) or name == "points":

@@ -1,6 +1,6 @@
 """Each noise model in words: its line in the summary, and its sentences in the Methods."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from gpuscan.result.formatting import plural, widths_text
@@ -59,18 +59,68 @@ def is_one_sample(record: Record) -> bool:
 
 
 def _group(record: Record, noise: dict[str, Any]) -> NoiseWords:
-    options, df = record.options, f"{noise['df']:g} degrees of freedom"
+    options, df, is_f = record.options, _group_df(record), record.search["field"].endswith("F")
     tested = "the mean of the smoothed images was tested"
     if not is_one_sample(record):
         terms = ", ".join(noise["design"]["columns"]).replace("(intercept)", "intercept")
         tested = f"the contrast “{options['contrast']}” was tested in a linear model ({terms})"
-    pooled = "pooled over the region" * (noise["variance"] == "pooled")
-    return _with_smoothness(
-        record,
-        f"from the residuals, {df}; variance {pooled or 'for each voxel'}",
-        *["Each image was scaled to a global mean of 100."] * bool(options["global_scaling"]),
-        f"At each width, {tested}, with the variance {pooled or 'of each voxel'} ({df}).",
-    )
+    tested += " by an F test" * is_f
+    short, long = "for each voxel", "of each voxel"
+    if noise["variance"] == "pooled":
+        short = long = "pooled over the region"
+    elif noise.get("groups"):
+        short += f" and group ({'Brown-Forsythe' if is_f else 'Welch'})"
+        long += f" estimated within each of {noise['groups']} groups"
+    methods = [*_preparation(record), f"At each width, {tested}, with the variance {long} ({df})."]
+    if noise.get("groups"):
+        name = "F for unequal variances (Brown & Forsythe, 1974)" if is_f else "Welch's t"
+        methods.append(f"The statistic was {name}.")
+    if noise["variance"] == "smoothed":
+        field, width = record.search["field"], "each layer's own width"
+        if given := options["variance_fwhm"]:
+            width = f"FWHM {widths_text(given)} {plural(record.grid.unit)}"
+        short += f", smoothed at {width} ({field})"
+        methods.append(
+            f"The variance was smoothed at {width}, giving a {field} (Nichols & Holmes, 2002)."
+        )
+    if record.search["method"] == "permutation":
+        if noise.get("groups"):
+            methods.append(
+                "As such groups are not exchangeable, each draw flipped the signs of the null "
+                "model's residuals (Winkler et al., 2014)."
+            )
+        if noise.get("blocks"):
+            methods.append(
+                f"Images were permuted only within {noise['blocks']} exchangeability blocks "
+                "(Winkler et al., 2014)."
+            )
+    words = _with_smoothness(record, f"from the residuals, {df}; variance {short}", *methods)
+    if noise.get("few_df") and noise["variance"] != "smoothed":
+        hint = "; with so few degrees of freedom, consider --variance smoothed"
+        return words._replace(summary=words.summary + hint)
+    return words
+
+
+def _group_df(record: Record) -> str:
+    noise, search = record.noise, record.search
+    # A pseudo-t's field has more degrees of freedom than the model, whose own are wanted here.
+    df = round(search["df"], 1) if noise["variance"] == "unequal" else noise["df"]
+    effects = search.get("numerator_df")
+    return (f"{effects:.3g} and " if effects else "") + f"{df:g} degrees of freedom"
+
+
+def _preparation(record: Record) -> Iterator[str]:
+    """Yield what was done to a group's images before they were tested."""
+    if record.options["global_scaling"]:
+        yield "Each image was scaled to a global mean of 100."
+    if share := record.options.get("relative_mask"):
+        yield f"Only voxels above {share:g} of the global mean in every image were searched."
+    if record.noise.get("summarised"):
+        yield (
+            f"The images of each of {record.noise['subjects']} subjects were first reduced to that "
+            "subject's own estimates, so that subjects were a random effect "
+            "(Holmes & Friston, 1998)."
+        )
 
 
 def _with_smoothness(record: Record, summary: str, *methods: str) -> NoiseWords:

@@ -15,11 +15,13 @@ from gpuscan.result.display import Display
 
 FORMAT_VERSION = 1
 MAPS = ("stat_max", "fwhm_best", "significant", "tfce")
+TABLES = ("clusters", "labels")
 # The fields that ``result.json`` holds as they are, before and after its peaks.
 _HEADLINE = ("version", "command", "threshold", "stat_max", "p_value")
 _CONTEXT = ("warnings", "noise", "search", "backend", "options")
 
-_COLUMN_TYPES = {"rank": "i8", "cluster": "i8", "flags": "U48"}
+_COLUMN_TYPES = dict.fromkeys(("rank", "cluster", "voxels", "peak", "peaks", "label"), "i8")
+_COLUMN_TYPES["flags"] = "U48"
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,24 @@ class Record:
     def ec(self) -> EulerCurves | None:
         return self.detailed().ec
 
+    @property
+    def clusters(self) -> Array | None:
+        return self.tables.get("clusters")
+
+    @property
+    def labels(self) -> Array | None:
+        return self.tables.get("labels")
+
+    @property
+    def by_extent(self) -> bool:
+        """Whether `threshold` and `stat_max` are cluster masses or TFCE scores, and not heights."""
+        return self.search.get("statistic", "peak") != "peak"
+
+    @property
+    def height_threshold(self) -> float:
+        height = self.search.get("height_threshold", self.threshold)
+        return math.inf if height is None else height
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"details": self.detailed(), "fields": None}
 
@@ -100,13 +120,18 @@ class Record:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``result.json`` holds."""
-        columns = self.columns
-        peaks = [dict(zip(columns, row, strict=True)) for row in self.peaks.tolist()]
         facts: dict[str, Any] = {"format_version": FORMAT_VERSION}
         facts |= {name: getattr(self, name) for name in _HEADLINE}
-        facts |= {"columns": columns, "peaks": peaks}
+        facts |= {"columns": self.columns, "peaks": row_dicts(self.peaks)}
+        if self.tables:
+            facts["table_columns"] = {name: rows.dtype.names for name, rows in self.tables.items()}
+            facts |= {name: row_dicts(rows) for name, rows in self.tables.items()}
         facts |= {name: getattr(self, name) for name in _CONTEXT}
         return plain(facts | {"grid": self.grid.to_json()})
+
+
+def row_dicts(table: Array) -> list[dict[str, Any]]:
+    return [dict(zip(table.dtype.names or (), row, strict=True)) for row in table.tolist()]
 
 
 def plain(value: Any) -> Any:
@@ -125,9 +150,11 @@ def plain(value: Any) -> Any:
 
 
 def peak_table(columns: Mapping[str, Any]) -> Array:
-    """Return equally long columns as a structured array; ``rank`` is whole and text stays text."""
-    types = [(name, _COLUMN_TYPES.get(name, "f8")) for name in columns]
-    rows = np.empty(len(columns["rank"]), types)
-    for name, values in columns.items():
-        rows[name] = np.asarray(values)
+    """Return equally long columns as a structured array; counts are whole and text stays text."""
+    arrays = {name: np.asarray(values) for name, values in columns.items()}
+    types = {name: _COLUMN_TYPES.get(name, "f8") for name in arrays}
+    types |= {n: a.dtype.str for n, a in arrays.items() if a.dtype.kind == "U" and n != "flags"}
+    rows = np.empty(len(next(iter(arrays.values()))), [*types.items()])
+    for name, values in arrays.items():
+        rows[name] = values
     return rows

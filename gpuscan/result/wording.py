@@ -12,20 +12,36 @@ from gpuscan.result.record import Record
 from gpuscan.theory.siegmund_worsley import CONFIDENCE
 
 _REFERENCES = {
+    "Brown & Forsythe": "Brown, M. B. & Forsythe, A. B. (1974). The small sample behavior of some "
+    "statistics which test the equality of several means. Technometrics 16, 129–132.",
+    "Bullmore et al.": "Bullmore, E. T., Suckling, J., Overmeyer, S., Rabe-Hesketh, S., Taylor, E. "
+    "& Brammer, M. J. (1999). Global, voxel, and cluster tests, by theory and permutation, for a "
+    "difference between two groups of structural MR images of the brain. IEEE Transactions on "
+    "Medical Imaging 18, 32–42.",
     "Chan": "Chan, H. P. (2009). Maxima of moving sums in a Poisson random field. Advances in "
     "Applied Probability 41, 647–663.",
+    "Holmes & Friston": "Holmes, A. P. & Friston, K. J. (1998). Generalisability, random effects "
+    "and population inference. NeuroImage 7, S754.",
     "Nardi, Siegmund & Yakir": "Nardi, Y., Siegmund, D. O. & Yakir, B. (2008). The distribution of "
     "maxima of approximately Gaussian random fields. Annals of Statistics 36, 1375–1403.",
+    "Nichols & Holmes": "Nichols, T. E. & Holmes, A. P. (2002). Nonparametric permutation tests "
+    "for functional neuroimaging: a primer with examples. Human Brain Mapping 15, 1–25.",
     "Siegmund & Worsley": "Siegmund, D. O. & Worsley, K. J. (1995). Testing for a signal with "
     "unknown location and scale in a stationary Gaussian random field. Annals of Statistics 23, "
     "608–639.",
     "Siegmund & Yakir": "Siegmund, D. & Yakir, B. (2000). Tail probabilities for the null "
     "distribution of scanning statistics. Bernoulli 6, 191–213.",
+    "Smith & Nichols": "Smith, S. M. & Nichols, T. E. (2009). Threshold-free cluster enhancement: "
+    "addressing problems of smoothing, threshold dependence and localisation in cluster inference. "
+    "NeuroImage 44, 83–98.",
+    "Winkler et al.": "Winkler, A. M., Ridgway, G. R., Webster, M. A., Smith, S. M. & Nichols, "
+    "T. E. (2014). Permutation inference for the general linear model. NeuroImage 92, 381–397.",
     "Worsley": "Worsley, K. J. (1994). Local maxima and the expected Euler characteristic of "
     "excursion sets of χ², F and t fields. Advances in Applied Probability 26, 13–42.",
 }
 _SIGNS = {"both": "of either sign", "positive": "above the null", "negative": "below the null"}
 _TAILS = {"both": "both tails", "positive": "positive tail", "negative": "negative tail"}
+_SCORES = {"cluster": "cluster mass", "tfce": "TFCE score"}
 _BOXES = ("intervals", "rectangles", "boxes")
 
 
@@ -44,6 +60,8 @@ class Subject(NamedTuple):
 def verdict(result: Record) -> str:
     """Return the outcome in one sentence."""
     count, alpha = len(result.peaks), result.options["alpha"]
+    if result.by_extent:
+        return _cluster_verdict(result)
     if count == 0 and result.stat_max >= result.threshold:
         return "The picture departs from a smooth background, but only along edges or ridges."
     if count == 0:
@@ -59,15 +77,33 @@ def verdict(result: Record) -> str:
     )
 
 
+def _cluster_verdict(result: Record) -> str:
+    clusters, name = result.tables["clusters"], compared_name(result)
+    level = f"significant at a family-wise level of {result.options['alpha']:g}"
+    p = f"(p = {p_text(result.p_value)})"
+    if (count := len(clusters)) == 0:
+        return f"No cluster is {level}: the greatest {name} is {result.stat_max:,.1f} {p}."
+    subject = "1 cluster is" if count == 1 else f"{count:,} clusters are"
+    voxels = clusters[0]["voxels"]
+    return f"{subject} {level}, by {name}: the strongest has {voxels:,} voxel{'s' * int(voxels > 1)} {p}."
+
+
 def facts(result: Record) -> dict[str, str]:
     """Return what was given and what was inferred, a line each."""
     searched = subject(result)
     (method, _) = _inference(result)
     reason = result.search["backend_reason"]
+    search = f"{searched.search}; {_TAILS[result.options['tail']]}"
+    if share := result.options.get("relative_mask"):
+        search += f"; above {share:g} of each global mean"
+    threshold = f"{compared_name(result) if result.by_extent else result.search['field']} = "
+    threshold += f"{result.threshold:.3f}, by {method}"
+    if result.search.get("statistic") == "cluster":
+        threshold += f"; clusters formed at {_forming(result)}"
     return searched.inputs | {
         "Noise": noise_words(result).summary,
-        "Search": f"{searched.search}; {_TAILS[result.options['tail']]}",
-        "Threshold": f"{result.search['field']} = {result.threshold:.3f}, by {method}",
+        "Search": search,
+        "Threshold": threshold,
         "Back end": result.backend + (f" ({reason})" if reason else ""),
     }
 
@@ -80,12 +116,22 @@ def peak_rows(peaks: Array) -> tuple[list[str], list[list[str]]]:
     return header, [list(row) for row in zip(*(texts[name] for name in header), strict=True)]
 
 
+def cluster_rows(result: Record, most: int | None = None) -> tuple[list[str], list[list[str]]]:
+    """Return the header and the first rows of the cluster table, as it is shown."""
+    texts = column_texts(result.tables["clusters"][:most], result.peaks["fwhm"])
+    texts["peak"] = ["-" if rank == "0" else rank for rank in texts["peak"]]
+    left_out = ["i", "j", "k"] + ["score"] * (not result.by_extent)
+    header = [name for name in texts if name not in left_out]
+    return header, [list(row) for row in zip(*(texts[name] for name in header), strict=True)]
+
+
 def methods(result: Record) -> tuple[str, list[str]]:
     """Return the paragraph with the settings that were used, and the references that it cites."""
     _, source = _inference(result)
     sentences = [
         *subject(result).methods,
         *noise_words(result).methods,
+        *_extent_methods(result),
         f"Family-wise p-values, corrected for the whole search, came from {source};",
         _threshold(result),
     ]
@@ -94,6 +140,13 @@ def methods(result: Record) -> tuple[str, list[str]]:
             f"Intervals are the extents of approximate {CONFIDENCE:.0%} joint confidence regions "
             "for each peak's position and width."
         )
+        # Earlier results have no offsets, and took their regions from the curvature.
+        has_residuals = result.noise["model"] in ("group", "residuals")
+        if has_residuals and result.display.region_offsets is not None:
+            sentences.append(
+                "Widths and regions came from a least-squares fit of a Gaussian to the effect, "
+                "with errors from the residuals."
+            )
     text = " ".join(sentences).replace(" x ", " × ")
     cited = set(re.findall(rf"\(({'|'.join(_REFERENCES)}), \d{{4}}\)", text))
     return text, [reference for name, reference in _REFERENCES.items() if name in cited]
@@ -103,13 +156,45 @@ def statistic_name(result: Record) -> str:
     return result.search["field"].replace("root 2 LLR", "√(2 LLR)")
 
 
-def _threshold(result: Record) -> str:
-    name, alpha = result.search["field"], result.options["alpha"]
-    if not math.isfinite(result.threshold):
-        return f"no height could be significant at α = {alpha:g}."
+def compared_name(result: Record) -> str:
+    """Return what the null distribution is of."""
+    return _SCORES[result.search["statistic"]] if result.by_extent else statistic_name(result)
+
+
+def _height(result: Record) -> str:
+    name = result.search["field"]
     height = {"both": f"|{name}|", "positive": name, "negative": f"−{name}"}[result.options["tail"]]
-    height = "√(2 log likelihood ratio)" if name == "root 2 LLR" else height
-    return f"the threshold at α = {alpha:g} was {height} = {result.threshold:.2f}."
+    return "√(2 log likelihood ratio)" if name == "root 2 LLR" else height
+
+
+def _forming(result: Record) -> str:
+    p = f"{'two-sided ' * (result.options['tail'] == 'both')}p < {result.options['cluster_p']:g}"
+    return f"{_height(result)} > {result.height_threshold:.2f} ({p}, uncorrected)"
+
+
+def _extent_methods(result: Record) -> list[str]:
+    if not result.by_extent:
+        return []
+    if result.search["statistic"] == "cluster":
+        method = (
+            f"Voxels with {_forming(result)} that share a face formed clusters, and each was "
+            "scored by its mass above that height (Bullmore et al., 1999)."
+        )
+    else:
+        method = (
+            "Voxels were scored by threshold-free cluster enhancement, TFCE (Smith & Nichols, "
+            "2009), with E = 0.5, H = 2, 100 steps and face connectivity."
+        )
+    scaled = "Each width's scores were scaled to give it the critical value of the narrowest."
+    return [method] + [scaled] * (result.options["scales"] > 1)
+
+
+def _threshold(result: Record) -> str:
+    alpha, name = result.options["alpha"], compared_name(result)
+    if not math.isfinite(result.threshold):
+        return f"no {name if result.by_extent else 'height'} could be significant at α = {alpha:g}."
+    what = f"a {name} of" if result.by_extent else f"{_height(result)} ="
+    return f"the threshold at α = {alpha:g} was {what} {result.threshold:.2f}."
 
 
 def _inference(result: Record) -> tuple[str, str]:
@@ -118,7 +203,10 @@ def _inference(result: Record) -> tuple[str, str]:
     match search["method"]:
         case "permutation":
             draws = f"{'all ' * options['exact']}{options['draws']:,} {result.noise['moves']}"
-            return draws, f"the maximum statistic in {draws}"
+            draws += " of residuals" * bool(result.noise.get("groups"))
+            draws += " within blocks" * bool(result.noise.get("blocks"))
+            name = compared_name(result) if result.by_extent else "statistic"
+            return draws, f"the maximum {name} in {draws}"
         case "simulation":
             relabelled = result.command == "events" and options["mark"]
             return (
@@ -141,7 +229,8 @@ def _inference(result: Record) -> tuple[str, str]:
                 f"an approximation to the tail of the maximum ({authors}, {year})",
             )
     rule = "1 − exp(−E[EC])" if options["p_rule"] == "poisson" else "E[EC]"
-    field = " of a t field (Worsley, 1994)" * (search["df"] is not None)
+    kind = "an F" if search["field"].endswith("F") else "a t"
+    field = f" of {kind} field (Worsley, 1994)" * (search["df"] is not None)
     name = "expected Euler characteristic"
     return name, f"the {name}{field}, as p = {rule}"
 
@@ -165,6 +254,8 @@ def _group(result: Record) -> Subject:
     noise, contrast = result.noise, result.options["contrast"]
     images = f"{noise['images']} {'paired differences' if result.options['paired'] else 'images'}"
     design = f"{contrast}, in a model of {', '.join(noise['design']['columns'])}"
+    if noise.get("summarised"):
+        design += f"; {noise['subjects']} subjects as random"
     if noise["match"]:
         design += f"; rows matched by {noise['match']['matched_by']}"
     return Subject(

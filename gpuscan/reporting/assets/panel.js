@@ -66,7 +66,8 @@ function outline(data, n, { plane: [h, v], centre, x, y }) {
 }
 
 function confidenceOutline(data, n, { plane: [h, v], x, y }) {
-  const at = placeOf(data, data.centre, n), matrix = rowOf(data.regions, n), entry = (a, b) => matrix[a * at.length + b];
+  const at = placeOf(data, data.centre, n).map((value, axis) => value + rowOf(data.offsets, n)[axis]);
+  const matrix = rowOf(data.regions, n), entry = (a, b) => matrix[a * at.length + b];
   const first = Math.sqrt(entry(h, h)), shear = entry(h, v) / first, second = Math.sqrt(Math.max(entry(v, v) - shear ** 2, 0));
   return first > 0 ? pathOf(CIRCLE.map(([a, b]) => [x(at[h] + a * first), y(at[v] + a * shear + b * second)])) + "Z" : "";
 }

@@ -135,6 +135,7 @@ readFigures().then((data) => {
     shownWidth = document.body.clientWidth;
     requestAnimationFrame(() => [overview, peak, ...others].forEach((redraw) => redraw()));
   }).observe(document.body);
+  document.querySelectorAll("#clusters").forEach((table) => pagedTable(table, 10));
   answerCopy();
   document.body.dataset.ready = "true";
 });
