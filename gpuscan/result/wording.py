@@ -84,8 +84,8 @@ def _cluster_verdict(result: Record) -> str:
     if (count := len(clusters)) == 0:
         return f"No cluster is {level}: the greatest {name} is {result.stat_max:,.1f} {p}."
     subject = "1 cluster is" if count == 1 else f"{count:,} clusters are"
-    voxels = clusters[0]["voxels"]
-    return f"{subject} {level}, by {name}: the strongest has {voxels:,} voxel{'s' * int(voxels > 1)} {p}."
+    size = f"{(voxels := int(clusters[0]['voxels'])):,} voxel{'s' * (voxels > 1)}"
+    return f"{subject} {level}, by {name}: the strongest has {size} {p}."
 
 
 def facts(result: Record) -> dict[str, str]:
