@@ -338,6 +338,10 @@ TABLE = [
     Option("jobs", "batch", _whole(), "Worker processes. [default: one a core, or one a GPU]"),
     Option("scheduler", "batch", Values("ADDRESS"), "Use the workers of a Dask scheduler."),
     # Output
+    Option("labels", "scan Scanner batch group", _FILE,
+           "An atlas or a segmentation of whole numbers, to label each peak."),
+    Option("label_names", "scan Scanner batch group", _FILE._replace(metavar="TABLE"),
+           "The names of those numbers."),
     Option("output", _SAVED + "windows demo power", _FOLDER, "Folder for the result's files."),
     Option("overwrite", _SAVED + "windows demo power", _SWITCH,
            "Replace an earlier result in that folder.", False),

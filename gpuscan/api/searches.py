@@ -41,6 +41,8 @@ def scan(
     backend: str = "auto",
     threads: int | None = None,
     memory: int | str | None = None,
+    labels: Any = None,
+    label_names: Any = None,
     quiet: bool = False,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -98,6 +100,9 @@ def scan(
         ``"auto"``, ``"cpu"`` or ``"cuda"``; and the CPU's threads, by default one a core.
     memory
         A limit such as ``"2G"``, by default the machine's. A larger image is scanned in tiles.
+    labels, label_names
+        An atlas or a segmentation of whole numbers, which adds the column ``label`` and
+        `Result.labels`; and their names, as a table or a dict.
     quiet
         Show no progress bar.
     output, overwrite, save_fields, no_report, underlay
@@ -188,6 +193,8 @@ def group(
     spacing: Any = None,
     backend: str = "auto",
     threads: int | None = None,
+    labels: Any = None,
+    label_names: Any = None,
     quiet: bool = False,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,

@@ -18,20 +18,24 @@ from gpuscan.batching.output_folder import INDEX, holds_batch
 from gpuscan.errors import InputError
 from gpuscan.io.result_files import tsv_text, write_tsv
 from gpuscan.result.folder import read_record
-from gpuscan.result.record import plain
+from gpuscan.result.record import plain, row_dicts
 
 FORMAT_VERSION = 1
-_TEXT = ("input", "status", "flags", "reason", "warnings", "maps")
-_WHOLE = ("rank", "peaks", "frame")
+_TEXT = ("input", "status", "flags", "reason", "warnings", "maps", "name")
+_WHOLE = ("rank", "peaks", "frame", "label", "voxels")
 
 
-def column_type(name: str) -> str:
-    """Text is kept as Python strings: one long message would otherwise widen every row."""
-    return "O" if name in _TEXT else "i8" if name in _WHOLE else "f8"
+def column_type(name: str, named: bool = False) -> str:
+    """Text is kept as Python strings: one long message would otherwise widen every row.
+
+    `named` says that labels are given by their names.
+    """
+    is_text = name in _TEXT or (named and name == "label")
+    return "O" if is_text else "i8" if name in _WHOLE else "f8"
 
 
-def batch_table(columns: Mapping[str, Any]) -> Array:
-    rows = np.empty(len(columns["input"]), [(name, column_type(name)) for name in columns])
+def batch_table(columns: Mapping[str, Any], named: bool = False) -> Array:
+    rows = np.empty(len(columns["input"]), [(name, column_type(name, named)) for name in columns])
     for name, values in columns.items():
         rows[name] = values
     return rows
@@ -48,6 +52,8 @@ class Batch:
         ``stat_max``, ``p_value``, ``peaks``, ``threshold``, ``frame``, ``warnings``, ``reason``.
     peaks : structured array
         Every item's significant peaks, with an ``input`` column.
+    labels : structured array or None
+        With ``labels=``, a row for each label of each item.
     failed : structured array
         The rows of `summary` that have no result.
     warnings : list of str
@@ -66,6 +72,7 @@ class Batch:
     backend: str | None
     resumed: int = 0
     version: str = __version__
+    labels: Array | None = None
 
     @property
     def failed(self) -> Array:
@@ -87,15 +94,18 @@ class Batch:
         facts = {name: getattr(self, name) for name in names}
         return plain({"format_version": FORMAT_VERSION, "command": "batch"} | facts)
 
+    def _tables(self) -> dict[str, Array]:
+        tables = {"summary": self.summary, "peaks": self.peaks}
+        return tables if self.labels is None else tables | {"labels": self.labels}
+
     def to_dict(self) -> dict[str, Any]:
-        """Return what ``batch.json`` holds, with the rows of both tables."""
+        """Return what ``batch.json`` holds, with the rows of its tables."""
         return self._index() | {
-            name: plain([dict(zip(rows.dtype.names or (), r, strict=True)) for r in rows.tolist()])
-            for name, rows in (("summary", self.summary), ("peaks", self.peaks))
+            name: plain(row_dicts(rows)) for name, rows in self._tables().items()
         }
 
     def _write(self, folder: Path) -> None:
-        for name, rows in (("summary", self.summary), ("peaks", self.peaks)):
+        for name, rows in self._tables().items():
             write_tsv(folder / f"{name}.tsv", rows.dtype.names or (), (row.item() for row in rows))
         (folder / INDEX).write_text(json.dumps(self._index(), indent=1) + "\n", encoding="utf-8")
 
@@ -108,11 +118,13 @@ def load_batch(path: str | os.PathLike[str]) -> Batch:
     try:
         index = json.loads((folder / INDEX).read_text(encoding="utf-8"))
         if index["format_version"] <= FORMAT_VERSION:
-            summary, peaks = _read(folder / "summary.tsv"), _read(folder / "peaks.tsv")
+            named = "label_names" in index["options"]
+            summary, peaks = _read(folder / "summary.tsv"), _read(folder / "peaks.tsv", named)
+            labels = _read(folder / "labels.tsv") if "labels" in index["options"] else None
             counts, facts = index["counts"], (index[n] for n in ("warnings", "options", "backend"))
             if (len(summary), len(peaks)) != (counts["items"], counts["peaks"]):
                 raise ValueError("rows are missing")
-            return Batch(summary, peaks, *facts, counts["resumed"], index["version"])  # type: ignore[call-arg]
+            return Batch(summary, peaks, *facts, counts["resumed"], index["version"], labels)  # type: ignore[call-arg]
     except (OSError, ValueError, LookupError, TypeError, csv.Error) as error:
         raise InputError(
             f"The batch in {folder} is damaged ({error!r}). Run it again with --resume."
@@ -120,15 +132,16 @@ def load_batch(path: str | os.PathLike[str]) -> Batch:
     raise InputError(f"{folder} is from a later version of gpuscan. Upgrade gpuscan.")
 
 
-def _read(path: Path) -> Array:
+def _read(path: Path, named: bool = False) -> Array:
     with path.open(encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file, delimiter="\t")
-    columns = {name: [_value(name, row[n]) for row in rows] for n, name in enumerate(header)}
-    return batch_table(columns)
+    kinds = [column_type(name, named) for name in header]
+    columns = {name: [_value(kinds[n], row[n]) for row in rows] for n, name in enumerate(header)}
+    return batch_table(columns, named)
 
 
-def _value(name: str, text: str) -> Any:
-    if name in _TEXT:
+def _value(kind: str, text: str) -> Any:
+    if kind == "O":
         return tsv_text(text)
     return float(text) if text else math.nan
 

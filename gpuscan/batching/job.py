@@ -16,6 +16,7 @@ from gpuscan.engine.images import ImagePipeline
 from gpuscan.engine.inputs import ROLES
 from gpuscan.errors import InputError
 from gpuscan.image import Image
+from gpuscan.io.labels import read_names
 from gpuscan.io.series import expand, read_series
 from gpuscan.io.stack import read_image
 from gpuscan.options import Options
@@ -81,12 +82,16 @@ def portable_options(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, s
         return path
 
     files = Options.of("Scanner", options).sources
-    for option in files.keys() & ROLES:
+    for option in files.keys() & {*ROLES, "labels"}:
         value = files[option]
         if isinstance(value, str | os.PathLike):
             options[option] = absolute(value)
         elif not (isinstance(value, np.ndarray) or hasattr(value, "dataobj")):
-            options[option] = read_image(value, role=ROLES[option]).values
+            options[option] = read_image(value, role=ROLES.get(option, "mask")).values
+    if isinstance(table := files.get("label_names"), str | os.PathLike):
+        options["label_names"] = absolute(table)
+    elif table is not None:
+        options["label_names"] = [[*row] for row in read_names(table)[0].items()]
     if (residuals := options.get("residuals")) is not None:
         listed = residuals if isinstance(residuals, list | tuple) else [residuals]
         if all(isinstance(source, str | os.PathLike) for source in listed):

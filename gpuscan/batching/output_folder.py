@@ -13,7 +13,7 @@ from gpuscan.io.result_files import check_output
 INDEX = "batch.json"
 """Written last and removed first, so a folder that has it is complete."""
 _STATE = ".gpuscan-batch"
-_FILES = (INDEX, "summary.tsv", "peaks.tsv", "report.html")
+_FILES = (INDEX, "summary.tsv", "peaks.tsv", "labels.tsv", "report.html")
 _SUBFOLDERS = ("maps", "thumbnails")
 # Tells our subfolders from a user's of the same name, and keeps them out of the inputs.
 _MARK = ".made-by-gpuscan"

@@ -45,10 +45,10 @@ def tabulate(
     if not (job.save_maps or job.save_fields):
         del summary["maps"]
     items = batch_table(summary)
-    columns = _merged(layouts) or list(_USUAL_PEAK)
+    columns = _merged(layouts) or [*_USUAL_PEAK] + ["label"] * ("labels" in job.options)
     if correction is not None:
         columns.insert(columns.index("p_unc"), "p_batch")
-    peaks = _peaks(entries, journal, items, columns)
+    peaks = _peaks(entries, journal, items, columns, "label_names" in job.options)
     if correction is not None:
         items["p_batch"] = adjusted = adjust_items(items["p_value"], correction)
         owners = np.repeat(adjusted, items["peaks"])
@@ -71,9 +71,13 @@ def _places(entries: list[Entry]) -> Iterator[tuple[JournalKey, int]]:
     return ((entry.key, frame) for entry in entries for frame in entry.header.frames)
 
 
-def _peaks(entries: list[Entry], journal: Journal, items: Array, columns: list[str]) -> Array:
+def _peaks(
+    entries: list[Entry], journal: Journal, items: Array, columns: list[str], named: bool
+) -> Array:
     """Read the records a second time, which spares holding every peak twice."""
-    peaks = np.zeros(items["peaks"].sum(), [(n, column_type(n)) for n in ("input", *columns)])
+    peaks = np.zeros(
+        items["peaks"].sum(), [(n, column_type(n, named)) for n in ("input", *columns)]
+    )
     peaks["input"] = np.repeat(items["input"], items["peaks"])
     for name in columns:
         if column_type(name) == "f8":
@@ -85,6 +89,22 @@ def _peaks(entries: list[Entry], journal: Journal, items: Array, columns: list[s
             peaks[record["columns"]][start : start + count] = list(map(tuple, record["peaks"]))
             start += count
     return peaks
+
+
+def label_table(entries: list[Entry], journal: Journal, items: Array, named: bool) -> Array:
+    """Return a row for each label of each item."""
+    parts = []
+    for place, name in zip(_places(entries), items["input"], strict=True):
+        if columns := journal.record(*place).get("labels"):
+            parts.append(batch_table({"input": [name] * len(columns["label"])} | columns))
+    usual = ["input", "label", *["name"] * named, "voxels", "peaks", "stat"]
+    names = _merged(part.dtype.names or () for part in parts) or usual
+    rows = batch_table({name: np.zeros(sum(map(len, parts))) for name in names})
+    if "flux" in names:  # Only some kinds of item have one.
+        rows["flux"] = np.nan
+    for part, stop in zip(parts, np.cumsum([*map(len, parts)]), strict=True):
+        rows[list(part.dtype.names or ())][stop - len(part) : stop] = part
+    return rows
 
 
 def as_written(text: str, source: BatchInput, names: dict[str, str]) -> str:

@@ -12,8 +12,9 @@ from gpuscan.batching.job import Job, is_image, portable_options
 from gpuscan.batching.journal import Entry, open_journal
 from gpuscan.batching.output_folder import OutputFolder
 from gpuscan.batching.pools import DaskPool, LocalPool
-from gpuscan.batching.publish import as_written, publish, tabulate
+from gpuscan.batching.publish import as_written, label_table, publish, tabulate
 from gpuscan.errors import InputError
+from gpuscan.io.labels import require_names_elsewhere
 from gpuscan.options import Options
 from gpuscan.result.record import plain
 
@@ -86,6 +87,7 @@ def batch(
     report, mapped = output is not None and not no_report, save_maps or save_fields
     folder = None
     if output is not None:
+        require_names_elsewhere(options.get("label_names"), Path(output))
         subfolders = ["maps"] * mapped + ["thumbnails"] * report
         folder = OutputFolder(Path(output), resume, overwrite, subfolders)
     elif resume or mapped:
@@ -109,6 +111,8 @@ def batch(
         given = _recorded(job) | {"alpha": alpha, "correction": correction}
         notices += pool.notices + _guesses(entries)
         found = Batch(summary, peaks, notices, given, backend, resumed)
+        if "labels" in job.options:
+            found.labels = label_table(entries, journal, summary, "label_names" in job.options)
         if folder is not None:
             with folder.staged() as scratch:
                 publish(scratch, found, entries, journal, job)

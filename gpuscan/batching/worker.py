@@ -210,6 +210,10 @@ def _success(result: Record, job: Job) -> ItemOutcome:
         "columns": result.peaks.dtype.names,
         "peaks": result.peaks.tolist(),
     }
+    if result.labels is not None:
+        record["labels"] = {
+            name: result.labels[name].tolist() for name in result.labels.dtype.names or ()
+        }
     files = encode_maps(result, job.save_maps, job.save_fields)
     if job.save_maps:
         record["grid"] = result.grid.to_json()

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.backends.selection import select_backend
+from gpuscan.engine.inputs import atlas_of
 from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch
 from gpuscan.engine.studies import read_study
 from gpuscan.filters.scale_space import Layer
@@ -27,7 +28,16 @@ def search_group(images: Any, options: Options) -> Record:
     selection = select_backend(options.backend, options.threads)
     read = partial(read_study, options=options)
     plan = _PeakSearch if options.statistic == "peak" else _ClusterSearch
-    return Pipeline("group", options, read, GroupModel, plan, selection).one(images)
+    atlas = atlas_of(options)
+
+    def fit(study: Any, options: Options) -> GroupModel:
+        model = GroupModel(study, options)
+        if atlas is not None:
+            atlas.on_grid(model.grid)  # If it does not fit, say so before the permutations.
+        return model
+
+    record = Pipeline("group", options, read, fit, plan, selection).one(images)
+    return record if atlas is None else atlas.labelled(atlas.on_grid(record.grid), record)
 
 
 def _with_clusters(

@@ -1,11 +1,13 @@
 """The pipeline for images: whole if they fit in memory, and else in tiles."""
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import tee
 from typing import Any
 
 from gpuscan.backends.selection import select_backend
-from gpuscan.engine.inputs import BYTES_PER_VOXEL, ImageReader, Mapper, voxels_within
+from gpuscan.engine.inputs import BYTES_PER_VOXEL, ImageReader, Mapper, atlas_of, voxels_within
 from gpuscan.engine.pipeline import KEEP_BYTES, Pipeline, ScaleSearch
 from gpuscan.errors import InputError
 from gpuscan.image import Image
@@ -29,7 +31,7 @@ class ImagePipeline(Pipeline):
             image_models(options)
         else:
             ResidualModel.check(options)
-        self.reader = ImageReader(options)
+        self.reader, self._atlas = ImageReader(options), atlas_of(options)
         # Kept variance maps may take a quarter of a stated limit.
         keep = min(keep_bytes, (options.memory or 4 * keep_bytes) // 4)
         selection = select_backend(options.backend, options.threads)
@@ -44,6 +46,12 @@ class ImagePipeline(Pipeline):
     def fits(self, stack: Stack) -> bool:
         """Say whether a frame can be scanned in one piece."""
         return math.prod(stack.grid.shape) <= voxels_within(self.memory)
+
+    def run(self, sources: Iterable[Any]) -> Iterator[Record]:
+        if self._atlas is None:
+            return super().run(sources)
+        images, again = tee(map(self.reader.image, sources))
+        return map(self._atlas.labelled, map(self._atlas.on, again), super().run(images))
 
     def scan(self, source: Any) -> Record:
         if isinstance(source, Image) or self.options.residuals is not None:
@@ -65,7 +73,11 @@ class ImagePipeline(Pipeline):
                     )
                 from gpuscan.engine.tiles import TiledImage
 
-                return TiledImage(stack, number, self.reader, memory, mapper).scan(self)
+                tiled = TiledImage(stack, number, self.reader, memory, mapper)
+                if self._atlas is None:
+                    return tiled.scan(self)
+                header = self.reader.placed(stack.header(number))
+                return self._atlas.labelled(self._atlas.on(header), tiled.scan(self))
             except MemoryError:
                 self.forget()
                 memory = min(memory, math.prod(stack.grid.shape) * BYTES_PER_VOXEL) / 2

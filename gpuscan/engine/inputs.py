@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpuscan.image import Companion, Grid, Image, Sphere
 from gpuscan.io.align import mask_on, require_same_grid, values_on
@@ -14,6 +14,9 @@ from gpuscan.io.stack import open_stack, read_image, with_spacing
 from gpuscan.io.stored import Pick
 from gpuscan.models.base import ImageData
 from gpuscan.options import Options
+
+if TYPE_CHECKING:
+    from gpuscan.engine.labels import Atlas
 
 # The most memory that a scan takes, with any of the models.
 BYTES_PER_VOXEL = 96
@@ -30,6 +33,14 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 def voxels_within(memory: float) -> int:
     """Return how many voxels can be scanned at once."""
     return int(min(max(memory - OWN_BYTES, memory / 2) / BYTES_PER_VOXEL, 2**62))
+
+
+def atlas_of(options: Options) -> "Atlas | None":
+    if options.labels is None and options.label_names is None:
+        return None
+    from gpuscan.engine.labels import Atlas
+
+    return Atlas(options)
 
 
 def _has_geometry(grid: Grid) -> bool:
@@ -92,9 +103,12 @@ class ImageReader:
             self._aligned[name] = grid, Companion(other.name, *on(other, image))
         return self._aligned[name][1]
 
+    def image(self, source: Any) -> Image:
+        return self.placed(read_image(source, self.options.spacing, pick=self.pick))
+
     def read(self, source: Any) -> ImageData:
         spacing, sources = self.options.spacing, self.options.sources
-        image = self.placed(read_image(source, spacing, pick=self.pick))
+        image = self.image(source)
         others = (read_image(one, spacing, "channel", self.pick) for one in self.also)
         channels = [Companion(other.name, *values_on(other, image)) for other in others]
         given = sources.get("residuals")
