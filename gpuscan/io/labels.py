@@ -90,17 +90,21 @@ def read_names(source: Any, labels: Collection[int] = ()) -> tuple[dict[int, str
         source = {"index": [*source], "name": [*source.values()]}
     table = _table(source)
     numeric = [column for column in table.columns if table.is_numeric(column)]
-    if not numeric or len(table.columns) < 2 or not len(table):
+    indices = [c for c in table.columns if c.lower() == "index"] or numeric
+    if not indices or len(table.columns) < 2 or not len(table):
         raise InputError(
             f"Cannot find a column of numbers and one of names in {table.name}. Give "
             "--label-names a row for each label, such as '17,Left hippocampus'."
         )
 
-    def fitness(column: str) -> tuple[bool, bool, int]:
-        numbers = set() if table.missing(column).any() else set(table.numbers(column).tolist())
-        return column.lower() == "index", len(numbers) == len(table), len(numbers & {*labels})
+    def fitness(column: str) -> tuple[bool, int]:
+        try:
+            numbers = {number for number in table.numbers(column).tolist() if number % 1 == 0}
+        except InputError:
+            numbers = set()
+        return len(numbers) == len(table), len(numbers & {*labels})
 
-    index = max(numeric, key=fitness)
+    index = max(indices, key=fitness)
     columns = _name_columns(table, index, numeric)
     names: dict[int, str] = {}
     for row, number in enumerate(table.numbers(index).tolist()):

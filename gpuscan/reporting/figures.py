@@ -104,7 +104,9 @@ def euler_charts(result: Record) -> list[Chart]:
 
     reference = np.abs(ec.expected if known else ec.observed)
     start = np.flatnonzero((reference >= _FEW_CLUSTERS) | (heights <= 1))[-1]
-    return [chart(slice(None)), chart(slice(min(start, len(heights) - 32), None))]
+    # F is never negative, and its formula has a pole at 0.
+    first = np.searchsorted(heights, 0.1) if result.search["field"].endswith("F") else 0
+    return [chart(slice(first, None)), chart(slice(min(start, len(heights) - 32), None))]
 
 
 def null_chart(result: Record) -> Chart | None:

@@ -117,7 +117,8 @@ def test_a_batch_has_a_row_for_each_label_of_each_item(tmp_path, names):
         "#No. Label Name:   R   G   B   A\n\n0   Unknown   0   0   0   0\n"
         "7   Left_A    70  130 180 0\n"
         "# more\n9   B         245 245 245 0\n300 C_3       205 62  78  0\n",
-        "7  Left_A  70 130 180 0 # one\n#8  Old 1 2 3 0\n9\tB\t245 245 245 0\n300 C_3 205 62 78 0\n",
+        "7  Left_A  70 130 180 0 # one\n"
+        "#8  Old 1 2 3 0\n9\tB\t245 245 245 0\n300 C_3 205 62 78 0\n",
         "7 Left_A 2001\r\n9 B 2002\r\n300 C_3 2101\r\n\r\n",
         "1 Left_A 7\n2 B 9\n3 C_3 300\n",
         "FAG\tLeft_A\t7\nFAD\tB\t9\nF1G\tC_3\t300\n",

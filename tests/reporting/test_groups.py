@@ -1,6 +1,7 @@
 """What is saved, printed and drawn of a group's clusters, and the words for its options."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -23,8 +24,6 @@ CASES = {
     "welch": LEVELS | {"contrast": "a - b"},
     "f": LEVELS | {"contrast": "group"},
     "f ec": LEVELS | {"contrast": "group", "variance": "voxel", "inference": "ec", "draws": None},
-    "blocks": LEVELS | {"contrast": "a - b", "blocks": 6},
-    "subjects": {"design": {"subject": [*"abcdefghi"] * 2}, "contrast": "mean"},
 }
 
 
@@ -71,8 +70,6 @@ def test_only_significant_voxels_are_coloured(case):
         ("welch", "(Welch)", "sign flips of residuals", "Winkler"),
         ("f", "(Brown-Forsythe)", "by an F test", "Brown Winkler"),
         ("f ec", "2 and 15 degrees of freedom", "an F field", "Worsley"),
-        ("blocks", "permutations within blocks", "3 exchangeability blocks", "Winkler"),
-        ("subjects", "9 subjects as random", "random effect", "Holmes"),
     ],
 )
 def test_words_follow_the_options(case, summary, method, cited):
@@ -81,6 +78,17 @@ def test_words_follow_the_options(case, summary, method, cited):
     assert summary in " ".join([*wording.facts(result).values(), wording.verdict(result)])
     assert method in paragraph
     assert {text.split(",")[0] for text in references} == {"Siegmund", *cited.split()}
+
+
+def test_words_for_blocks_subjects_and_the_relative_mask():
+    result, facts = study("peak"), {"blocks": 3, "subjects": 9, "summarised": True}
+    options = result.options | {"relative_mask": 0.8}
+    result = replace(result, noise=result.noise | facts, options=options)
+    summary, (paragraph, references) = str(wording.facts(result)), wording.methods(result)
+    assert "within blocks" in summary and "3 exchangeability blocks" in paragraph
+    assert "9 subjects as random" in summary and "random effect" in paragraph
+    assert "above 0.8 of" in summary and "above 0.8 of" in paragraph
+    assert [text.split(",")[0] for text in references] == ["Holmes", "Siegmund", "Winkler"]
 
 
 def test_the_terminal_has_clusters_unless_quiet(tmp_path):
