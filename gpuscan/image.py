@@ -8,6 +8,9 @@ import numpy as np
 from gpuscan.arrays import Array, Floats
 from gpuscan.errors import InputError
 
+Df = float | tuple[float, ...]
+"""Degrees of freedom; for F, those of the numerator and of the denominator."""
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -62,12 +65,14 @@ class Image:
     grid: Grid
     name: str
     stat: str | None = None
-    """``"z"`` or ``"t"`` if the header says so; any other statistic by its name."""
-    df: float | None = None
+    """As ``--stat``; ``"zf"`` for the z of an F test; or in words, what cannot be searched."""
+    df: Df | None = None
     notices: tuple[str, ...] = field(default=())
     """What the reader had to decide, in words for the user."""
     stated: Grid | None = None
     """The file's own grid, if ``--spacing`` replaced it. Masks are aligned by this one."""
+    noise_fwhm: tuple[float, ...] | None = None
+    """The smoothness that the analysis behind a map measured from its residuals."""
 
 
 class Companion(NamedTuple):

@@ -18,6 +18,8 @@ from gpuscan.errors import InputError
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 SIGNS = {"both": (1, -1), "positive": (1,), "negative": (-1,)}
+# How many numbers each kind of statistic has for its degrees of freedom.
+DF_COUNTS: dict[str | None, int] = {"t": 1, "f": 2, "chi2": 1}
 # A layer's number must fit the byte in which the maps keep it.
 MOST_LAYERS = 256
 MOST_DRAWS = 1_000_000
@@ -110,6 +112,13 @@ def _background(value: Any, option: str) -> Any:
         except ValueError:
             return value
     return number(value, option) if isinstance(value, numbers.Real | str) else value
+
+
+def _degrees(value: Any, option: str) -> float | tuple[float, ...]:
+    parsed = tuple(number(part, option, above=0) for part in _parts(value))
+    if len(parsed) not in (1, 2):
+        raise InputError(f"{option} is {value!r}; give one number, or for F two, as in 3,40.")
+    return parsed if len(parsed) == 2 else parsed[0]
 
 
 def _within(value: Any, option: str) -> Any:
@@ -264,9 +273,11 @@ TABLE = [
     Option("noise", "windows", _words(*_NOISES),
            "An image's noise. [default: gaussian, or bernoulli if it is binary]"),
     Option("noise", "threshold", _words("gaussian", "poisson"), "The noise model.", "gaussian"),
-    Option("stat", _SCANS + "threshold", _words("z", "t"), "The kind of statistic map.",
+    Option("stat", _SCANS + "threshold", _words("z", "t", "f", "chi2"),
+           "The kind of statistic map.",
            not_with=_COUNTS, idle=_LOCAL),
-    Option("df", _SCANS + "threshold", _number(), "Degrees of freedom of a t map.",
+    Option("df", _SCANS + "threshold", Values("N[,M]", _degrees),
+           "Degrees of freedom: one number for t and chi2, two for f.",
            not_with=_COUNTS, idle=_LOCAL),
     Option("noise_sd", _IMAGES, _number(), "The noise's standard deviation. [default: estimated]",
            not_with=(*_COUNTS, *_RESIDUALS, *_POINTS)),

@@ -22,7 +22,7 @@ def scan(
     alpha: float = 0.05,
     tail: str | None = None,
     stat: str | None = None,
-    df: float | None = None,
+    df: Any = None,
     noise: str = "gaussian",
     noise_sd: float | None = None,
     noise_fwhm: Any = None,
@@ -74,7 +74,9 @@ def scan(
         ``"both"``, ``"positive"`` or ``"negative"``. By default both, but positive for counts and
         for a local background.
     stat, df
-        ``"z"`` or ``"t"`` with its degrees of freedom; by default from the header.
+        ``"z"``, ``"t"``, ``"f"`` or ``"chi2"``, and the degrees of freedom (a pair for F); by
+        default from the header, or from the FEAT or SPM analysis that the file lies in. F and χ²
+        are tested at the map's own width.
     noise
         ``"gaussian"``, ``"poisson"`` for counts or ``"bernoulli"`` for a binary image.
     noise_sd, noise_fwhm

@@ -82,7 +82,7 @@ def portable_options(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, s
         return path
 
     files = Options.of("Scanner", options).sources
-    for option in files.keys() & {*ROLES, "labels"}:
+    for option in files.keys() & {*ROLES, "labels", "within"}:
         value = files[option]
         if isinstance(value, str | os.PathLike):
             options[option] = absolute(value)

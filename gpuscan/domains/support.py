@@ -1,10 +1,11 @@
 """Which voxels of an image hold data: not missing, padding, unexposed or saturated."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats, Mask
+from gpuscan.arrays import Array, Floats, Mask, Take
 from gpuscan.domains.lattice import Region
 from gpuscan.errors import EmptyRegionError, InputError
 from gpuscan.image import Companion, Image, Sphere
@@ -15,6 +16,13 @@ _SOLID_SIDE = 5
 _COMMON = 0.4
 # From zero to the farther end of 8 bits.
 _FEWEST_STEPS = 127
+# A first look clears nearly every map; the second finds the few voxels that a threshold leaves.
+_LOOKS = (4001, 1 << 20)
+# Fewer values do not show how they are distributed.
+_LEAST_SURVIVORS = 10
+# Of the way from the least value to the median, the lowest tenth spans 0.15 in a tail that was
+# cut off, and 0.4 or more in a whole bell.
+_CUT_OFF = 0.3
 
 
 def search_region(
@@ -67,7 +75,7 @@ def small_volume(region: Region, given: Companion | Sphere) -> Mask:
             for row, start in zip(steps.T, origin[0] - given.centre, strict=True)
         )
         # A voxel on the surface is inside, however the affine was rounded.
-        chosen = sum(offset**2 for offset in offsets) <= (given.radius * (1 + 1e-6)) ** 2
+        chosen = np.sqrt(sum(offset**2 for offset in offsets)) <= given.radius * (1 + 1e-6)
         name = f"The sphere of radius {given.radius:g} at {given.centre}"
         remedy = f"these are world coordinates (unit: {grid.unit}), as a peak table's x, y and z"
     if not (within := chosen & region.searched).any():
@@ -76,6 +84,54 @@ def small_volume(region: Region, given: Companion | Sphere) -> Mask:
             f"{remedy}."
         )
     return np.ascontiguousarray(within)
+
+
+def refuse_thresholded(header: Image, take: Take, is_statistic: bool) -> None:
+    """Raise for a mostly blank image whose other values crowd against a height far from 0."""
+    # Of unknown units, more must be blank than around a head, and heights are relative.
+    most_kept = 0.5 if is_statistic else 0.1
+    for wanted in _LOOKS:
+        values = take(Region.of(header.grid, None).sample(wanted))
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)], dtype=np.float64)
+        if len(sizes) > most_kept * len(values) or (is_statistic and np.any(sizes < 1)):
+            return
+    if len(sizes) < _LEAST_SURVIVORS:
+        return
+    least, low, middle = np.quantile(sizes, [0, 0.1, 0.5])
+    gap = is_statistic or (least > middle / 4 and np.any(sizes % 1))
+    if gap and low - least < _CUT_OFF * (middle - least):
+        raise InputError(
+            f"{header.name} looks thresholded: it is blank but for values beyond {least:.3g}, so "
+            "its noise is lost. Give the map from before the threshold"
+            + ("." if is_statistic else "; or for a raw picture, pass --background local.")
+        )
+
+
+def with_finite_peaks(image: Image) -> Image:
+    """Clip the infinite values that high ones surround. Any others stand for missing data."""
+    if image.values.dtype.kind != "f" or not np.isinf(image.values).any():
+        return image
+    from scipy import ndimage
+
+    values, clipped = image.values.copy(), 0
+    data = np.isfinite(values) & (values != 0)
+    if not data.any():
+        return image
+    # Three standard deviations of noise about 0.
+    high = 4.5 * np.median(np.abs(values[data]))
+    for sign in (1, -1):
+        signed = sign * image.values
+        patches, count = ndimage.label(signed == np.inf)
+        rims = ndimage.grey_dilation(patches, 3) * data
+        votes = np.bincount(rims[data], np.where(signed[data] > high, 1, -1), count + 1)
+        peaks = (patches > 0) & (votes > 0)[patches]
+        values[peaks] = sign * signed[data].max()
+        clipped += int(np.count_nonzero(peaks))
+    notice = (
+        f"{clipped:,} infinite values at peaks were clipped to the most extreme finite one, so "
+        "those peaks are too low and too wide. If the map was made from a t map, scan that."
+    )
+    return replace(image, values=values, notices=(*image.notices, notice)) if clipped else image
 
 
 def both(first: Mask | None, second: Mask | None) -> Mask | None:

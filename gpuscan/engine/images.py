@@ -7,13 +7,21 @@ from itertools import tee
 from typing import Any
 
 from gpuscan.backends.selection import select_backend
-from gpuscan.engine.inputs import BYTES_PER_VOXEL, ImageReader, Mapper, atlas_of, voxels_within
+from gpuscan.domains.support import with_finite_peaks
+from gpuscan.engine.inputs import (
+    BYTES_PER_VOXEL,
+    ImageReader,
+    Mapper,
+    atlas_of,
+    fit_image,
+    voxels_within,
+)
 from gpuscan.engine.pipeline import KEEP_BYTES, Pipeline, ScaleSearch
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.memory import memory_bytes
 from gpuscan.io.stack import Stack, only_frame, open_stack
-from gpuscan.models.base import FieldModel, ImageData, fit_image, image_models
+from gpuscan.models.base import FieldModel, ImageData, image_models
 from gpuscan.models.linear import ResidualModel
 from gpuscan.options import Options
 from gpuscan.result.record import Record
@@ -87,6 +95,8 @@ class ImagePipeline(Pipeline):
 
 
 def _fit(reader: ImageReader, data: ImageData, options: Options) -> FieldModel:
+    if options.noise == "gaussian":
+        data = data._replace(image=with_finite_peaks(reader.described(data.image)))
     model = (fit_image if options.residuals is None else ResidualModel)(data, options)
     model.resolved |= reader.recorded(data.image)
     return model

@@ -1,4 +1,4 @@
-"""Reading an image with its mask, background and other companions, and the memory that takes."""
+"""Reading an image with its companions, the memory that takes, and the model that it gets."""
 
 import math
 import os
@@ -7,12 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from gpuscan.arrays import Take
+from gpuscan.domains.support import refuse_thresholded
 from gpuscan.image import Companion, Grid, Image, Sphere
 from gpuscan.io.align import mask_on, require_same_grid, values_on
 from gpuscan.io.series import read_series
 from gpuscan.io.stack import open_stack, read_image, with_spacing
 from gpuscan.io.stored import Pick
-from gpuscan.models.base import ImageData
+from gpuscan.models.base import UNSIGNED, ImageData, ImageModel, image_models, statistic_of
 from gpuscan.options import Options
 
 if TYPE_CHECKING:
@@ -92,6 +94,14 @@ class ImageReader:
             return image
         return replace(image, grid=mask.grid, stated=mask.stated)
 
+    def described(self, image: Image) -> Image:
+        """Add what the package that wrote a map says of it outside its header."""
+        if image.grid.family != "medical" or self.options.noise != "gaussian":
+            return image
+        from gpuscan.io.packages import described
+
+        return described(image, self.options)
+
     def companion(self, name: str, image: Image) -> Companion | None:
         """Return one of `ROLES` on the image's grid. A run of like images resamples it once."""
         if name not in self.files:
@@ -121,3 +131,20 @@ class ImageReader:
     def recorded(self, image: Image) -> dict[str, Any]:
         name = None if image.name == "The image" else image.name
         return {"image": name, "mask": self.options.mask} | vars(self.pick)
+
+
+def image_model(options: Options, header: Image, take: Take) -> ImageModel:
+    """Return the unfitted model that suits an image, whose values `take` gives."""
+    if options.noise == "gaussian" and options.background != "local":
+        stat, _ = statistic_of(header, options)
+        if stat or not options.noise_sd:
+            refuse_thresholded(header, take, stat is not None)
+        if stat in UNSIGNED:
+            from gpuscan.models.unsigned import UnsignedModel
+
+            return UnsignedModel(options)
+    return next(model for model in image_models(options) if model.suits(header, take))
+
+
+def fit_image(data: ImageData, options: Options) -> ImageModel:
+    return image_model(options, data.image, lambda at: data.image.values.flat[at]).fit(data)

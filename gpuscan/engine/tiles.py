@@ -22,7 +22,14 @@ from gpuscan.backends.protocol import Backend
 from gpuscan.backends.selection import select_backend
 from gpuscan.domains.lattice import Region, Tile
 from gpuscan.engine import inputs
-from gpuscan.engine.inputs import BYTES_PER_VOXEL, OWN_BYTES, ROLES, ImageReader, Mapper
+from gpuscan.engine.inputs import (
+    BYTES_PER_VOXEL,
+    OWN_BYTES,
+    ROLES,
+    ImageReader,
+    Mapper,
+    image_model,
+)
 from gpuscan.engine.pipeline import Pipeline, ScaleSearch, tested_layers
 from gpuscan.errors import EmptyRegionError, InputError
 from gpuscan.filters.scale_space import Filter, Layer, choose_scales
@@ -34,7 +41,7 @@ from gpuscan.io.memory import release, scratch_array
 from gpuscan.io.stack import Stack, open_stack
 from gpuscan.io.stored import box_shape
 from gpuscan.measure.peaks import candidates, one_for_each_signal, with_amplitudes
-from gpuscan.models.base import FieldModel, ImageData, ImageModel, image_model
+from gpuscan.models.base import FieldModel, ImageData, ImageModel
 from gpuscan.models.estimates import SPREAD_SAMPLE
 from gpuscan.options import FWHM_PER_SIGMA, Options
 from gpuscan.progress import progress
@@ -241,7 +248,7 @@ class TiledImage:
     def __init__(
         self, stack: Stack, frame: int, reader: ImageReader, memory: float, mapper: Mapper
     ) -> None:
-        self.image, header = LazyFrame(stack.opening, frame), stack.header(frame)
+        self.image, header = LazyFrame(stack.opening, frame), reader.described(stack.header(frame))
         self.mapper, self._memory = mapper, memory
         self._recorded = reader.recorded(header)
         files = {name: LazyFrame((file, None, ROLES[name])) for name, file in reader.files.items()}

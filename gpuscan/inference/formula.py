@@ -38,8 +38,9 @@ _LEAST_DF_FOR_MEAN = 10
 # Around |b| = 1 to 2 the curve is large, and a few true signals hardly move it.
 _BULK = np.abs(EULER_THRESHOLDS) <= 2.5
 
-# The formula for a continuous field misses the lattice's curve by up to this share.
-_TOLERATED_MISFIT = 0.4
+# Real null maps, whose roughness varies from place to place, reach this multiple of the expected
+# curve with no excess of false peaks. A curve that is too low only costs power.
+_TOLERATED_EXCESS = 2.5
 # Enough to show a misfit, at a small part of a scan's cost.
 _EULER_VOXELS = 32_000
 
@@ -56,18 +57,20 @@ def formula_null(model: FieldModel, filter: Filter) -> Null:
         from gpuscan.inference.curvatures import score_curvatures
 
         whole, each = score_curvatures(filter)
-    method, tail = "ec", Z.tail(whole, tails, options.p_rule)
+    method, tail = "ec", model.field_type.tail(whole, tails, options.p_rule)
     threshold = tail.threshold(options.alpha)
-    if scales.low_vox.min() < UNDERSAMPLED:
+    # The peaks of an F field are sharper than its width says.
+    if scales.low_vox.min() < UNDERSAMPLED or model.field_type is not Z:
         log_tests = math.log(model.searched.voxels * scales.count)
         bound = Tail(lambda b: log_tests + Z.log_tail(b), tails, options.p_rule)
         if (lower := bound.threshold(options.alpha)) < threshold:
             method, tail, threshold = "bonferroni", bound, lower
     unsmoothed = np.all(scales.low_vox <= _SAME_WIDTH * model.noise_vox)
-    if model.source_type.df and unsmoothed and method == "ec" and options.inference != "simulation":
+    is_t = type(model.source_type) is TField and options.inference != "simulation"
+    if is_t and model.source_type.df and unsmoothed and method == "ec":
         tail = _t_map_tail(model, model.source_type.df, whole, each[0])
         threshold = tail.threshold(options.alpha)
-    return Null(method, threshold, tail.log_p, method == "ec", Z, whole, each)
+    return Null(method, threshold, tail.log_p, method == "ec", model.field_type, whole, each)
 
 
 def _closed_form(terms: AxisTerms, low: Floats, high: Floats, kernel: type[Filter]) -> Floats:
@@ -130,7 +133,7 @@ def _t_map_tail(model: FieldModel, df: float, whole: Floats, finest: Floats) -> 
     peaks is raised, by what the grid shows of the sharper ones.
     """
     rougher = _roughness(df)
-    if model.options.noise_fwhm is None and df >= _LEAST_DF_FOR_MEAN:
+    if model.noise["fwhm_estimated"] and df >= _LEAST_DF_FOR_MEAN:
         # The estimated width is z's, and being robust it is blind to the far tails.
         usual = np.exp(-(_HEIGHTS**2) / 2) * (_HEIGHTS <= 2)
         rougher = rougher * np.trapezoid(usual) / np.trapezoid(usual * rougher)
@@ -149,7 +152,7 @@ def _t_map_tail(model: FieldModel, df: float, whole: Floats, finest: Floats) -> 
 def euler_checked(
     filter: Filter, layers: Iterator[Layer], frames: Sequence[FieldModel]
 ) -> Iterator[Layer]:
-    """Pass the layers on; warn where the finest one's EC is off (that of its middle, if large)."""
+    """Pass the layers on; warn if the finest, or its middle if it is large, has too high an EC."""
     backend, region, sigma = filter.backend, filter.region, filter.scales.low_vox
     finest, shape = next(layers), np.array(region.shape)
     share = min(_EULER_VOXELS / region.voxels, 1) ** (1 / len(shape))
@@ -164,12 +167,11 @@ def euler_checked(
     size = np.sqrt(np.mean(expected**2))
     for item, frame in enumerate(frames):
         observed = backend.euler_curve(part[item : item + 1])[_BULK]
-        misfit = np.sqrt(np.mean((observed - expected) ** 2))
-        if misfit > _TOLERATED_MISFIT * size + 3 * np.sqrt(size):
+        found = np.sqrt(np.mean(observed**2))
+        if found > _TOLERATED_EXCESS * size + 3 * np.sqrt(size):
             frame.warnings.append(
-                f"The observed Euler characteristic strays from the expected one by "
-                f"{misfit / size:.0%}: signal is widespread, or the noise is not as modelled. "
-                "Check the statistic type, the noise options and the mask before relying on "
-                "p-values near the threshold."
+                f"The observed Euler characteristic strays to {found / size:.1f} times the "
+                "expected one: the noise is rougher than modelled, so p-values may be too small. "
+                "Check --noise-fwhm, or leave it out."
             )
     return chain(iter([finest]), layers)

@@ -10,12 +10,12 @@ import numpy as np
 
 from gpuscan.arrays import Array, Floats, Slices
 from gpuscan.errors import InputError
-from gpuscan.image import Grid
+from gpuscan.image import Df, Grid
 from gpuscan.sky import wcs_of_axes
 
 Reader = Callable[[Slices], Array]
 """Takes a slice for every axis, each with a start and a stop inside the array, and no step."""
-Statistic = tuple[str | None, float | None]
+Statistic = tuple[str | None, Df | None]
 Leading = Literal["depth", "frames", "series"]
 """What a first axis is when the file gives it no spacing and has no frames of its own.
 

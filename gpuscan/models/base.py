@@ -20,6 +20,8 @@ from gpuscan.theory.fields import Z, ZField
 
 # Enough voxels to tell a share to 1%.
 QUICK_SAMPLE = 4001
+# The statistics that are sums of squares, and so have one tail and one width.
+UNSIGNED = ("f", "chi2", "zf")
 _NOT_WITH = "{} does not go with {}. Leave it out, or choose another noise model."
 
 
@@ -153,8 +155,10 @@ class FieldModel(NoiseModel):
         """Each layer's FWHM, in the image's units."""
         return self.scales.fwhm(np.arange(self.scales.count), self.region.spacing)
 
-    def given_noise_width(self, region: Region) -> Floats | None:
-        fwhm = self.options.noise_fwhm
+    def given_noise_width(
+        self, region: Region, stored: tuple[float, ...] | None = None
+    ) -> Floats | None:
+        fwhm = self.options.noise_fwhm or stored
         return None if fwhm is None else width_to_sigma_vox(fwhm, region, "--noise-fwhm")
 
     def filter(self, backend: Backend, keep_bytes: int) -> Filter:
@@ -264,32 +268,38 @@ def image_models(options: Options) -> list[ImageModel]:
     return [kind(options) for kind in _MODELS[choice(options.noise, "--noise", _MODELS)]]
 
 
-def image_model(options: Options, header: Image, take: Take) -> ImageModel:
-    return next(model for model in image_models(options) if model.suits(header, take))
-
-
-def fit_image(data: ImageData, options: Options) -> ImageModel:
-    return image_model(options, data.image, lambda at: data.image.values.flat[at]).fit(data)
-
-
 def statistic_of(
     image: Image, options: Options, df_optional: bool = False
-) -> tuple[str | None, float | None]:
-    """Return ``"z"``, ``"t"`` or None, and the degrees of freedom. Options win over the header.
+) -> tuple[str | None, Any]:
+    """Return the kind of statistic or None, and its degrees of freedom. Options win over the file.
 
     `df_optional` is for when residuals show the degrees of freedom, even of a z map.
     """
-    z_with_df = df_optional and image.stat == "z"
-    stat = options.stat or ("t" if options.df and not z_with_df else image.stat)
-    df = options.df or (image.df if stat == "t" else None)
-    if stat not in (None, "z", "t"):
+    stat = options.stat or image.stat
+    keeps_kind = stat in ("f", "chi2") or (df_optional and stat in ("z", "zf"))
+    if options.df and not options.stat and not keeps_kind:
+        stat = "f" if isinstance(options.df, tuple) else "t"
+    df = options.df or (image.df if stat == image.stat else None)
+    if stat not in (None, "z", "t", *UNSIGNED):
         raise InputError(
-            f"{image.name} is marked as a map of {stat} statistics, but a signed z or t map "
-            "is needed. Convert it, or pass --stat z or --stat t if the header is wrong."
+            f"{image.name} is marked as a map of {stat}, which cannot be searched. Give the whole "
+            "z, t or F map that it came from, or pass --stat if the mark is wrong."
+        )
+    if df_optional and stat in UNSIGNED:
+        raise InputError(
+            f"{image.name} is the map of an F or χ² test, and --residuals needs a signed z or t "
+            "map. Leave that out, or pass --stat if the header is wrong."
         )
     if stat == "t" and df is None and not df_optional:
         raise InputError(
             f"{image.name} is a t map, but its header gives no degrees of freedom (or 0). "
             "Pass --df N; FSL keeps the number in the file stats/dof."
         )
+    if stat == "f" and not isinstance(df, tuple):
+        raise InputError(
+            f"{image.name} is an F map, which needs two degrees of freedom. Pass --df N,M: the "
+            "number of contrasts tested, and the residuals' (in FSL's stats/dof)."
+        )
+    if stat != "f" and (isinstance(df, tuple) or (stat == "chi2" and df is None)):
+        raise InputError(f"{image.name} is a {stat} map; pass its degrees of freedom as --df N.")
     return stat, df

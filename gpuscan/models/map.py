@@ -23,14 +23,21 @@ from gpuscan.theory.fields import TField, Z, field_type, through_table
 _LARGEST = 1e18
 
 _CACHED_VOXELS = 1 << 16
-# Below this, peaks of a t map turned into z are much sharper than a Gaussian field's.
-_FEW_DF = 20
+# Below this, the formula's allowance for the sharp peaks of a t map turned into z is unreliable.
+_FEW_DF = 10
+# With more, t is within 5% of z at the threshold.
+_T_IS_Z = 100
 # With more degrees of freedom, a t field is drawn as a transformed Gaussian one.
 _MOST_COMPONENTS = 40
 # Fewer equal extremes come about by rounding.
 _LEAST_TIES = 8
 # A divisor of this size costs a signal a third of its height.
 _STRONG_INFLATION = 1.5
+# Real maps, with signal or without, keep within these multiples of their stated noise: on the
+# narrower side of their median, and about 0, from which long-range correlation shifts them.
+_MOST_SPREAD, _SPREADS_ABOUT_ZERO = 1.25, (0.65, 2.0)
+# So many independent values of noise are all of one sign only by a mistake.
+_ENOUGH_RESELS = 100
 
 
 class MapModel(ImageModel):
@@ -82,7 +89,10 @@ class MapModel(ImageModel):
     def estimate(self, header: Image, take: Take, totals: Callable[[], Floats]) -> None:
         options, region = self.options, self.region
         stat, df = statistic_of(header, options)
-        sd, width = options.noise_sd or (1.0 if stat else None), self.given_noise_width(region)
+        sd, width = (
+            options.noise_sd or (1.0 if stat else None),
+            self.given_noise_width(region, header.noise_fwhm),
+        )
         if width is None:
             sample = estimates.sample_noise(take, region, region.sample(NOISE_SAMPLE))
         else:
@@ -95,7 +105,6 @@ class MapModel(ImageModel):
                 "Check that this is the image you meant, and not its mask."
             )
         self.sd, self.noise_vox = estimates.noise_level(sample, region, sd, width, header.name)
-        self._spread = float(median_spread(sample.values)) / self.sd
         self.source_type, self.key = field_type(df), (df, *self.noise_vox)
         self.set_scales(self.noise_vox)
 
@@ -110,6 +119,13 @@ class MapModel(ImageModel):
                 "The header states no statistic type, so the noise level is estimated from the "
                 "image. If it is a z or t map, pass --stat z, or --stat t --df N."
             )
+        resels = region.voxels / np.prod(np.maximum(FWHM_PER_SIGMA * self.scales.low_vox, 1))
+        self.warnings += _spread_warnings(sample.values / self.sd, resels, stat)
+        if (stat, header.stat) == ("z", "t") and np.max(header.df or 0) < _T_IS_Z:
+            self.warnings.append(
+                f"{header.name} is marked as a t map. Unless it has been turned into z, p-values "
+                "are too small; pass --stat t --df N."
+            )
         if df is not None and df < _FEW_DF:
             self.warnings.append(
                 f"With {df:g} degrees of freedom a t map turned into z is only roughly a Gaussian "
@@ -117,7 +133,10 @@ class MapModel(ImageModel):
             )
 
     def load(self, data: ImageData, values: Array, tile: Tile) -> None:
-        self.warnings += _clipping_warnings(values, values.take(self.region.sample(QUICK_SAMPLE)))
+        if not any("were clipped" in notice for notice in data.image.notices):
+            self.warnings += _clipping_warnings(
+                values, values.take(self.region.sample(QUICK_SAMPLE))
+            )
         super().load(data, values, tile)
         self.plateaus, self._null_mean = values, self._mean(data)
         self._spreads = np.ones(1 + self.scales.count)
@@ -165,16 +184,7 @@ class MapModel(ImageModel):
         self.noise["guard"] = np.maximum(excess, 1) if self.inflates else None
         sigmas = self.scales.sigma_vox(np.arange(self.scales.count))
         resels = self.region.voxels / np.prod(np.maximum(FWHM_PER_SIGMA * sigmas, 1), axis=1)
-        # The standard error of the log of a spread that is taken from a median.
-        error, spread = 1.2 / np.sqrt(np.maximum(resels, 1)), self._spread
-        if spread > 0 and abs(np.log(spread)) > np.log(1.25) + 3 * error[0]:
-            cause = (
-                "signal is widespread, or the noise is larger" if spread > 1 else "it is smaller"
-            )
-            warnings.append(
-                f"The image's spread is {spread:.3g} times that of the stated noise: {cause} than "
-                "stated. Check --stat or --noise-sd."
-            )
+        error = _spread_error(resels)
         beyond = np.log(np.maximum(excess, 1)) > np.log(1.1) + 3 * error
         if beyond.any() and not self.inflates:
             warnings.append(
@@ -216,6 +226,34 @@ class MapModel(ImageModel):
 
 def _ratio(spreads: Floats, own: Floats) -> Floats:
     return np.divide(spreads, own, out=np.ones(len(spreads)), where=own > 0)
+
+
+def _spread_error(resels: Floats) -> Floats:
+    """Return the standard error of the log of a spread that is taken from a median."""
+    return 1.2 / np.sqrt(np.maximum(resels, 1))
+
+
+def _spread_warnings(z: Floats, resels: Floats, stat: str | None) -> list[str]:
+    """Say if standardised values cannot be noise of the stated kind and size, plus signal."""
+    if stat and resels > _ENOUGH_RESELS and z.min() >= 0:
+        return [
+            f"The map has no negative values, so it is hardly a {stat} map, and its p-values may "
+            "be too small. Check --stat; F and χ² maps take --stat f and --stat chi2."
+        ]
+    # Signal mostly widens one side. These are the median and one standard deviation about it.
+    narrower = np.diff(np.quantile(z, [0.1587, 0.5, 0.8413])).min()
+    spread, chance = float(median_spread(z)), float(np.exp(3 * _spread_error(resels)))
+    least, most = _SPREADS_ABOUT_ZERO
+    if narrower > max(_MOST_SPREAD, chance) or spread > max(most, chance):
+        cause = "signal is widespread, or the noise is larger"
+    elif 0 < spread < min(least, 1 / chance):
+        cause = "it is smaller"
+    else:
+        return []
+    return [
+        f"The image's spread is {spread:.3g} times that of the stated noise: {cause} than stated. "
+        "Check --stat or --noise-sd."
+    ]
 
 
 def _clipping_warnings(values: Floats, sample: Floats) -> list[str]:

@@ -48,6 +48,15 @@ def _map(record: Record, noise: dict[str, Any]) -> NoiseWords:
     return _with_smoothness(record, summary, f"The noise's standard deviation was {verb} {sd}.")
 
 
+def _unsigned(record: Record, noise: dict[str, Any]) -> NoiseWords:
+    summary = "z map of an F test"
+    if noise["stat"] != "z":
+        name, df = ("F", noise["df"]) if noise["stat"] == "f" else ("χ²", [noise["df"]])
+        summary = f"{name} map on {_numbers(df)} degrees of freedom, turned into z"
+    method = f"The map ({summary}) was tested as such a field, at its own width only."
+    return _with_smoothness(record, summary, method)._replace(tail_only=True)
+
+
 def _residuals(record: Record, noise: dict[str, Any]) -> NoiseWords:
     images, df = f"{noise['images']} residual images", f"{noise['df']:g} degrees of freedom"
     method = f"The effect and {images} were smoothed alike, giving a t field on {df} at each width."
@@ -233,6 +242,7 @@ def _source(estimated: bool) -> str:
 
 _MODELS: dict[str, Callable[[Record, dict[str, Any]], NoiseWords]] = {
     "gaussian": _map,
+    "unsigned": _unsigned,
     "residuals": _residuals,
     "group": _group,
     "picture": _picture,

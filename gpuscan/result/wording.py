@@ -243,7 +243,8 @@ def subject(result: Record) -> Subject:
 
 def _image(result: Record) -> Subject:
     stat = result.noise.get("stat")
-    image = f"a {stat} map" if stat else noise_words(result).image
+    kind = {"f": "an F", "chi2": "a χ²"}.get(str(stat), f"a {stat}")
+    image = f"{kind} map" if stat else noise_words(result).image
     inputs = _image_line(result, _size(result))
     return Subject(
         "Scan", _title(result), inputs, *_scale_search(result, f"{image} ({_region(result)})")
@@ -346,7 +347,8 @@ def _size(result: Record) -> str:
 
 def _region(result: Record) -> str:
     cells = "voxels" if len(result.grid.shape) == 3 else "pixels"
-    return f"{result.search['voxels']:,} {cells}{_spacing(result)}"
+    small = "a small volume of " * (result.options.get("within") is not None)
+    return f"{small}{result.search['voxels']:,} {cells}{_spacing(result)}"
 
 
 def _spacing(result: Record) -> str:

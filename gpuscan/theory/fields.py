@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -186,8 +187,9 @@ class TField(ZField):
     def _require_finite(self, curvatures: ArrayLike) -> None:
         dimension = int(max(np.flatnonzero(np.asarray(curvatures)), default=0))
         if self.df <= dimension:
+            kind = "A t" if self.name == "t" else "An F"
             raise InputError(
-                f"A t field on {self.df:g} degrees of freedom has no threshold in a search of "
+                f"{kind} field on {self.df:g} degrees of freedom has no threshold in a search of "
                 f"{dimension} dimensions (scale counts as one): it needs more than {dimension}. "
                 "Add images, or use permutation inference."
             )
@@ -218,7 +220,12 @@ class FField(TField):
 
     def from_z(self, z: ArrayLike) -> Floats:
         x = special.betaincinv(self.df / 2, self.numerator_df / 2, special.ndtr(np.negative(z)))
-        return self.df / self.numerator_df * (1 / x - 1)
+        return self._mended(self.df / self.numerator_df * (1 / np.maximum(x, 1e-290) - 1), z)
+
+    def _mended(self, heights: Floats, z: ArrayLike) -> Floats:
+        """Replace the heights whose tail probability underflows with ones found by bisection."""
+        far = np.greater(z, 35)
+        return np.where(far, super().from_z(z), heights) if far.any() else heights
 
     def of_components(self, components: Floats) -> Floats:
         effect, residual = np.split(np.square(components), [self.effects], axis=1)
@@ -249,6 +256,45 @@ class FField(TField):
         return Tail(lambda b: self.log_expected_ec(curvatures, b), 1, rule, heights)
 
 
+class ChiSquaredField(FField):
+    """χ² at each point: the limit of F times its numerator's degrees of freedom."""
+
+    name = "chi2"
+
+    def __init__(self, df: float) -> None:
+        # With this denominator the two agree to five digits at any threshold.
+        super().__init__(math.ceil(df), 1e8, df)
+
+    def log_tail(self, height: ArrayLike) -> Floats:
+        return super().log_tail(np.divide(height, self.numerator_df))
+
+    def from_z(self, z: ArrayLike) -> Floats:
+        return self._mended(special.chdtri(self.numerator_df, special.ndtr(np.negative(z))), z)
+
+    def _densities(self, weights: Floats, b: Floats) -> tuple[Floats, Floats]:
+        return super()._densities(weights, b / self.numerator_df)
+
+
+class AsZField(ZField):
+    """An F or χ² field whose heights are given as the z of the same tail probability."""
+
+    def __init__(self, source: FField) -> None:
+        self._source = source
+
+    def expected_ec(self, curvatures: ArrayLike, height: ArrayLike) -> Floats:
+        return self._source.expected_ec(curvatures, self._source.from_z(height))
+
+    def log_expected_ec(self, curvatures: ArrayLike, height: ArrayLike) -> Floats:
+        # Beyond these the densities overflow, and their ratio to one point's tail changes slowly.
+        z = np.clip(height, 0, 12)
+        log_ec = self._source.log_expected_ec(curvatures, self._source.from_z(z))
+        return log_ec + self.log_tail(np.maximum(height, 0)) - self.log_tail(z)
+
+    def tail(self, curvatures: ArrayLike, tails: int = 1, rule: str = "poisson") -> Tail:
+        self._source._require_finite(curvatures)
+        return super().tail(curvatures, 1, rule)
+
+
 def _choose(top: float, count: int) -> float:
     return math.prod((top - n) / (n + 1) for n in range(count))
 
@@ -256,9 +302,13 @@ def _choose(top: float, count: int) -> float:
 Z = ZField()
 
 
-def field_type(df: float | None) -> ZField:
-    """Return the t field on `df` degrees of freedom, or the Gaussian one for None."""
-    return Z if df is None else TField(df)
+def field_type(df: Any, stat: str | None = "t") -> ZField:
+    """Return the field of a statistic on `df` degrees of freedom, or the Gaussian one for None."""
+    if df is None:
+        return Z
+    if stat == "f":
+        return FField(math.ceil(df[0]), df[1], df[0])
+    return ChiSquaredField(df) if stat == "chi2" else TField(df)
 
 
 def _log_far_t_tail(b: Floats, df: float) -> Floats:

@@ -9,9 +9,9 @@ from gpuscan.answer import Answer
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
 from gpuscan.image import per_axis
-from gpuscan.options import FWHM_PER_SIGMA, SIGNS, Options, options_of
-from gpuscan.theory.fields import Tail
-from gpuscan.theory.siegmund_worsley import ec_tail, elliptical_curvatures, scale_space_curvatures
+from gpuscan.options import DF_COUNTS, FWHM_PER_SIGMA, SIGNS, Options, options_of
+from gpuscan.theory.fields import Tail, field_type
+from gpuscan.theory.siegmund_worsley import elliptical_curvatures, scale_space_curvatures
 from gpuscan.theory.volumes import ROUND_REGIONS, AxisTerms, box_terms, volumes_from_terms
 
 # With fewer expected counts in a kernel, the field's peaks are single events.
@@ -128,7 +128,7 @@ def threshold(
     alpha: float = 0.05,
     tail: str | None = None,
     stat: str | None = None,
-    df: float | None = None,
+    df: Any = None,
     noise: str = "gaussian",
     background: float | None = None,
     p_rule: str = "poisson",
@@ -144,7 +144,8 @@ def threshold(
     fwhm, sigma, spacing, alpha, tail, p_rule
         As for `scan`.
     stat, df
-        ``"t"`` and its degrees of freedom for a t field.
+        ``"t"``, ``"f"`` or ``"chi2"``, and the degrees of freedom (a pair for F). F and χ² fields
+        have one width, that of their components, and only an upper tail.
     noise, background
         ``"poisson"`` and the expected count in a voxel of `mask`, or in unit volume of any other
         region. Heights are then smoothed counts less their mean, over their standard deviation,
@@ -170,25 +171,34 @@ def threshold(
     df = options.df
     rate = options.background
     counts = options.noise == "poisson"
-    tail = options.tail or ("positive" if counts else "both")
     if counts != (rate is not None):
         raise InputError(
             "--noise poisson and --background RATE go together; give both, or neither."
         )
     if counts and (stat is not None or df is not None):
         raise InputError("--stat and --df do not apply to counts; leave them out.")
-    stat = stat or ("t" if df else "z")
-    if (stat == "t") != (df is not None):
-        raise InputError("--stat t and --df N go together; give both, or neither.")
+    stat = stat or ("f" if isinstance(df, tuple) else "t" if df else "z")
+    if DF_COUNTS.get(stat, 0) != (0 if df is None else np.size(df)):
+        kind, form = "t" if stat == "z" else stat, "N,M" if stat == "f" else "N"
+        raise InputError(f"--stat {kind} and --df {form} go together; give both, or neither.")
+    unsigned = stat in ("f", "chi2")
+    tail = options.tail or ("positive" if counts or unsigned else "both")
+    if unsigned and (tail != "positive" or np.any(geometry.sigma_low != geometry.sigma_high)):
+        raise InputError(
+            f"--stat {stat} is tested at the map's own width and in its upper tail. Give one "
+            "--fwhm, and leave out --tail."
+        )
     curvatures = geometry.curvatures()
     warnings: list[str] = []
     if rate is None:
-        curve = ec_tail(curvatures, df, tails=len(SIGNS[tail]), rule=p_rule)
+        curve = field_type(df, stat).tail(curvatures, len(SIGNS[tail]), p_rule)
     else:
         curve, warnings = _poisson_curve(geometry, rate, tail, p_rule)
     critical = curve.threshold(alpha)
     if not math.isfinite(critical):
-        raise InputError(f"With {df:g} degrees of freedom no height is significant. Add images.")
+        raise InputError(
+            f"With {np.ravel(df)[-1]:g} degrees of freedom no height is significant. Add images."
+        )
     answer = Answer(threshold=critical, alpha=alpha, tail=tail, stat=stat, df=df, p_rule=p_rule)
     answer.update(geometry.describe(), curvatures=curvatures.tolist())
     answer.update(noise=noise, background=rate, warnings=warnings)

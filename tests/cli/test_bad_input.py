@@ -40,7 +40,7 @@ def assert_refused(run, line, *words):
     ("name", "write", "cause"),
     [
         ("no-df.nii", image(intent=("t test", (0,))), "--df"),
-        ("f.nii", image(intent=("f test", (2, 30))), "F statistics"),
+        ("f.nii", image(intent=("f test", (2, 0))), "--df N,M"),
         ("constant.nii", image(np.full(SHAPE, 7.0)), "is constant"),
         ("zeros.nii", image(np.zeros(SHAPE)), "nothing to search"),
         ("nan.nii", image(np.full(SHAPE, np.nan)), "nothing to search"),

@@ -205,7 +205,7 @@ REFUSALS = [
     "scan ones.npy",
     "scan ones.npy --background 0",
     "scan tiny.npy",
-    "scan f.nii",
+    "scan f.nii --tail both",
     "scan white.npy --mask zeros.npy",
     "scan white.npy --mask mask.nii",
     "scan white.npy --fwhm 3:9 --sigma 1:3",

@@ -25,12 +25,14 @@ from gpuscan.errors import InputError
 from gpuscan.io.formats import partner
 from gpuscan.io.formats.raw import open_bytes, raw_reader, require_bytes
 from gpuscan.io.stored import Reader, Statistic, Stored
+from gpuscan.options import DF_COUNTS
 
 # By NIfTI's code in the low three bits of xyzt_units: metres and microns.
 _MM_PER_UNIT = {1: 1000.0, 3: 1e-3}
 # AFNI and NIfTI number their statistics alike.
-_INTENTS = {3: "t", 4: "F", 5: "z", 6: "chi-squared", 22: "p-value"}
-_SPM_DESCRIPTION = re.compile(r"SPM\{([TZF])(?:_\[([0-9.]+))?")
+_INTENTS = {2: "correlations", 3: "t", 4: "f", 5: "z", 6: "chi2", 22: "p-values"}
+_INTENTS |= {23: "log p-values", 24: "log p-values", 1002: "labels", 1003: "labels"}
+_SPM_DESCRIPTION = re.compile(r"SPM\{([TZF])(?:_\[([0-9.,]+))?")
 _MINC_AXES = {"xspace": "X", "yspace": "Y", "zspace": "Z", "vector_dimension": "C"}
 _NIFTI_SINGLE = (nibabel.Nifti1Image, nibabel.Nifti2Image)
 _NIFTI_PAIRS = (nibabel.Nifti1Pair, nibabel.Nifti2Pair, nibabel.Spm2AnalyzeImage)
@@ -135,24 +137,30 @@ def _two_forms(header: Any, name: str, shape: tuple[int, ...]) -> tuple[str, ...
 
 def _statistics(header: Any) -> dict[int | None, Statistic]:
     """Return the statistic of each frame that has its own, and under None that of the rest."""
-    stat, df = None, 0.0
+    found: dict[int | None, Statistic] = {None: (None, None)}
     if hasattr(header, "get_intent"):
-        stat, df = _INTENTS.get(int(header["intent_code"])), float(header["intent_p1"])
+        parameters = [header["intent_p1"], header["intent_p2"]]
+        found[None] = _statistic(_INTENTS.get(int(header["intent_code"])), parameters)
     described = "descrip" in getattr(header, "keys", tuple)()
     match = _SPM_DESCRIPTION.search(str(header["descrip"])) if described else None
     # A converted map often keeps its old description, so that only fills what the intent omits.
-    if match and (stat is None or (stat == "t" and match[1] == "T" and not df > 0)):
-        stat, df = {"T": "t", "Z": "z", "F": "F"}[match[1]], float(match[2] or 0)
-    found: dict[int | None, tuple[str | None, float]] = {None: (stat, df)}
+    if match and found[None] in ((None, None), (match[1].lower(), None)):
+        found[None] = _statistic(match[1].lower(), re.findall(r"\d+\.?\d*", match[2] or ""))
     # AFNI lists frame, code, number of parameters, and those parameters.
     listed = np.atleast_1d(getattr(header, "info", {}).get("BRICK_STATAUX", [])).tolist()
     while len(listed) >= 3:
         frame, code, count = map(int, listed[:3])
-        found[frame] = _INTENTS.get(code), (listed[3] if count > 0 else 0)
+        found[frame] = _statistic(_INTENTS.get(code), listed[3 : 3 + max(count, 0)])
         listed = listed[3 + max(count, 0) :]
-    return {
-        key: (stat, df if stat == "t" and df > 0 else None) for key, (stat, df) in found.items()
-    }
+    return found
+
+
+def _statistic(stat: str | None, parameters: list[Any]) -> Statistic:
+    count = DF_COUNTS.get(stat, 0)
+    df = tuple(map(float, parameters[:count]))
+    if not 0 < count == len(df) or not all(0 < part < math.inf for part in df):
+        return stat, None
+    return stat, df if count > 1 else df[0]
 
 
 def load_nifti(path: Path, part: None, files: ExitStack) -> Stored:
