@@ -302,6 +302,9 @@ TABLE = [
     Option("variance_fwhm", "group", Values("W", _lengths),
            "The pseudo-t's smoothing of the variance. [default: each layer's own width]",
            idle=("without --variance smoothed",)),
+    Option("kernel", "scan Scanner batch group", _words("auto", "gaussian", "matched"),
+           "matched adds kernels that suit the residuals' correlation; auto does so for the peaks "
+           "of a range of widths.", "auto"),
     Option("variance", "power", _words("voxel", "pooled"),
            "A group's variance: of each voxel, or pooled over the region.", "voxel"),
     Option("global_scaling", "group", _SWITCH, "Scale each image to a global mean of 100.", False),

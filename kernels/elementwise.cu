@@ -22,6 +22,19 @@ extern "C" __global__ void __launch_bounds__(THREADS) combine(
     }
 }
 
+// mix: add field * factor to total, in place.
+// Twin:    CpuBackend.mix; test_mix allows rounding only.
+// Layout:  total and field are (items, item_size), and do not overlap; factor is (item_size).
+// Launch:  THREADS a block, one block a Chunk.
+// Traffic: 12 bytes read and 4 written per voxel.
+extern "C" __global__ void __launch_bounds__(THREADS) mix(
+    float* __restrict__ total, const float* __restrict__ field, const float* __restrict__ factor,
+    long long item_size) {
+    const Chunk chunk = block_chunk(item_size);
+    for (int i = threadIdx.x; i < chunk.count; i += THREADS)
+        total[chunk.first + i] += field[chunk.first + i] * factor[chunk.within + i];
+}
+
 // rescale: multiply each item by its factor, in place.
 // Twin:    CpuBackend.rescale; test_rescale allows no difference.
 // Layout:  field is (items, item_size); factors is (items).

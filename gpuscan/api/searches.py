@@ -27,6 +27,7 @@ def scan(
     noise_sd: float | None = None,
     noise_fwhm: Any = None,
     residuals: Any = None,
+    kernel: str = "auto",
     background: Any = "auto",
     exposure: Any = None,
     psf_fwhm: Any = None,
@@ -176,6 +177,7 @@ def group(
     frame: int | None = None,
     variance: str = "auto",
     variance_fwhm: Any = None,
+    kernel: str = "auto",
     global_scaling: bool = False,
     relative_mask: float | None = None,
     statistic: str = "peak",
@@ -232,6 +234,9 @@ def group(
         ``"voxel"`` for Student's t, ``"unequal"`` for Welch's, ``"pooled"`` for a z field with one
         variance for the region, or ``"smoothed"`` for the pseudo-t, whose variance is smoothed by
         `variance_fwhm`. ``"auto"`` is unequal where groups are compared, and else voxel.
+    kernel
+        ``"gaussian"`` searches Gaussian kernels alone. ``"matched"`` adds mixtures of them that
+        suit the noise's correlation, and ``"auto"`` does so for the peaks of a range of widths.
     global_scaling, relative_mask
         Scale each image to a global mean of 100; and search only where each exceeds this share of
         its global mean, by default 0.8 for raw intensities and otherwise 0.

@@ -105,6 +105,9 @@ class Backend(Protocol):
         `right` may have one item. The quotient is NaN where `right` is not positive.
         """
 
+    def mix(self, total: Field | None, field: Field, factor: Field) -> Field:
+        """Add ``field * factor`` to `total` in place, or to zeros. `factor` has one item."""
+
     def rescale(self, field: Field, factors: Floats) -> None:
         """Multiply each item by its factor, in place."""
 

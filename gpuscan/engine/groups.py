@@ -11,7 +11,7 @@ import numpy as np
 from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.backends.selection import select_backend
 from gpuscan.engine.inputs import atlas_of
-from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch
+from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch, maps_of
 from gpuscan.engine.studies import read_study
 from gpuscan.filters.scale_space import Layer
 from gpuscan.inference.null import Null
@@ -54,7 +54,7 @@ class _PeakSearch(ScaleSearch):
     summarises = True
 
     def _findings(self, model: FieldModel, maxima: Any, peaks: Maxima, null: Null) -> Findings:
-        maps = maxima[1].maps(model.widths, null.threshold)
+        maps = maps_of(model, maxima[1], peaks, null)
         heights, signs = maps["stat_max"], np.sign(maps["stat_max"]) * maps["significant"]
         signs[tuple(peaks.voxels.T)] = np.sign(peaks.stat)
         table = cluster_table(

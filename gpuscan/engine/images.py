@@ -37,6 +37,11 @@ class ImagePipeline(Pipeline):
     def __init__(self, options: Options, keep_bytes: int = KEEP_BYTES) -> None:
         if options.residuals is None:
             image_models(options)
+            if options.kernel == "matched":
+                raise InputError(
+                    "--kernel matched learns the noise from --residuals, or from a group's images; "
+                    "one map is not enough. Give those, or leave it out."
+                )
         else:
             ResidualModel.check(options)
         self.reader, self._atlas = ImageReader(options), atlas_of(options)

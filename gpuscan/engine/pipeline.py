@@ -15,7 +15,8 @@ from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.choice import inference_for
 from gpuscan.inference.formula import euler_checked
 from gpuscan.inference.null import Inference, Null
-from gpuscan.measure.intervals import with_regions
+from gpuscan.measure.explained import unexplained, without_surrounds
+from gpuscan.measure.intervals import fitted_effects, with_regions
 from gpuscan.measure.peaks import (
     candidates,
     one_for_each_signal,
@@ -23,6 +24,7 @@ from gpuscan.measure.peaks import (
     ridge_warnings,
     with_amplitudes,
 )
+from gpuscan.measure.signals import Signals
 from gpuscan.models.base import FieldModel, NoiseModel
 from gpuscan.options import FWHM_PER_SIGMA, Options
 from gpuscan.result.display import Display, input_display
@@ -166,9 +168,12 @@ class ScaleSearch:
         filter, inference, first, summary = self.filter, self.inference, frames[0], None
         layers = inference.watch(tested_layers(filter, frames, inference.known))
         floor, refined = inference.floor()
-        if self.summarises or (first.options.output is not None and not filter.has_shortcut(floor)):
+        matched = first.resolved.get("kernel") == "matched"
+        saved = first.options.output is not None and not filter.has_shortcut(floor)
+        if self.summarises or matched or saved:
             # The maps will be wanted, and this saves a second sweep for them.
             layers = (summary := FieldSummary(filter.backend, first.signs)).watch(layers)
+            summary.plain = FieldSummary(filter.backend, (1, -1)) if matched else None
         field_type = first.field_type if inference.needs_components else Z
         maxima = sweep(filter, layers, first.signs, floor, refined, field_type)
         each = (maxima.take(maxima.item == item) for item in range(len(frames)))
@@ -177,12 +182,24 @@ class ScaleSearch:
     def measure(self, model: FieldModel, maxima: Any, null: Null) -> Findings:
         peaks, ridges = self._peaks(model, maxima, null)
         found = self._findings(model, maxima, peaks, null)
-        return found._replace(warnings=found.warnings + ridge_warnings(ridges))
+        warnings = found.warnings + ridge_warnings(ridges)
+        if (
+            maxima[0].mixed[:1].any()
+            and maxima[0].height[0] >= null.threshold
+            and not len(peaks.stat)
+        ):
+            warnings.append(
+                "The significant values lie beside a strong signal of the other sign, which "
+                "explains them, so no peak is listed. --tail both shows that signal."
+            )
+        return found._replace(warnings=warnings)
 
     def _findings(self, model: FieldModel, maxima: Any, peaks: Maxima, null: Null) -> Findings:
         region, scales, backend = model.region, model.scales, self.filter.backend
         peaks, regions = with_regions(model, peaks)
         display, details, fields = self._figures(model, maxima, peaks, null)
+        if regions.signals:
+            details = partial(_with_fits, details, model, peaks, regions.signals)
         display.regions, display.region_offsets = regions.shapes, regions.offsets
         search = {"voxels": region.voxels, "axes": region.axes, "fwhm": model.widths}
         search |= {"field": null.field_type.name, "df": null.field_type.df, "refined": null.refined}
@@ -198,7 +215,11 @@ class ScaleSearch:
 
     def _peaks(self, model: FieldModel, maxima: Any, null: Null) -> tuple[Maxima, int]:
         found, ridges = candidates(model, maxima[0], null.threshold)
-        return with_amplitudes(model, one_for_each_signal(model, found, null)), ridges
+        found = one_for_each_signal(model, found, null)
+        if (effects := fitted_effects(model)) is None:
+            return with_amplitudes(model, found), ridges
+        plain = maxima[1].plain.extreme() if found.mixed.any() else None
+        return unexplained(model, effects, found, null.threshold, plain), ridges
 
     def _figures(
         self, model: FieldModel, maxima: Any, peaks: Maxima, null: Null
@@ -220,6 +241,29 @@ class ScaleSearch:
         )
 
 
+def maps_of(
+    model: FieldModel, summary: FieldSummary, peaks: Maxima, null: Null
+) -> dict[str, Array]:
+    maps = summary.maps(model.widths, null.threshold)
+    # A peak can pass the threshold between voxels only.
+    maps["significant"].put(model.region.flat(peaks.voxels), 1)
+    if summary.plain is not None:
+        without_surrounds(maps, summary.plain.extreme(), peaks, null.threshold)
+    return maps
+
+
+def _with_fits(
+    details: Callable[[], Details], model: FieldModel, peaks: Maxima, signals: Signals
+) -> Details:
+    """Return the details with the table's widths in the significant voxels and in the profiles."""
+    made, region, scales = details(), model.region, model.scales
+    inside = made.maps["significant"] > 0
+    owners = signals.owners(region.crop(inside))
+    made.maps["fwhm_best"][inside] = scales.fwhm(peaks.layer, region.spacing)[owners]
+    shares = signals.profiles(scales.sigma_vox(np.arange(scales.count)))
+    return made._replace(profiles=peaks.stat[:, None] * shares)
+
+
 def _details(
     model: FieldModel,
     backend: Backend,
@@ -232,11 +276,9 @@ def _details(
     if summary is None:
         summary = FieldSummary(backend, model.signs)
         profiles = layers_at(backend, summary.watch(layers()), at).T
-    elif len(at):
+    elif len(at) and fitted_effects(model) is None:
         profiles = layers_at(backend, layers(), at).T
-    maps = summary.maps(model.widths, null.threshold)
-    # A peak can pass the threshold between voxels only.
-    maps["significant"].put(at, 1)
+    maps = maps_of(model, summary, peaks, null)
 
     def expected(curvatures: Floats | None) -> Floats:
         if curvatures is None:

@@ -127,6 +127,8 @@ class Layer(NamedTuple):
     """For a linear model: a field whose items are the effect and then the residuals."""
     products: Floats | None = None
     """For a pooled variance: the mean over the region of each pair of components' product."""
+    mixed: bool = False
+    """Whether it is one of the matched kernels, which follow the plain ones."""
 
 
 def windows_of(layers: Iterable[Layer], count: int) -> Iterator[tuple[int, deque[Layer], int]]:

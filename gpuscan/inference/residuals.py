@@ -57,10 +57,10 @@ class ResidualInference(Inference):
             "without --inference permutation" if by_formula else "under permutation"
         )
         self.needs_components = by_formula and not model.pooled
-        wanted = by_formula or (options.output is not None and model.variance_vox is None)
-        self._metric = (
-            ResidualMetric(filter.backend, model.region, model.effects) if wanted else None
-        )
+        self._measures = by_formula or (options.output is not None and model.variance_vox is None)
+        self._backend = filter.backend
+        self._metrics: dict[bool, ResidualMetric] = {}
+        """For the plain layers, and for the mixed."""
 
     def _choose(self, model: GroupModel, filter: Filter, least_df: int) -> None:
         options, design, asked = model.options, model.design, model.options.inference
@@ -103,10 +103,14 @@ class ResidualInference(Inference):
     def _observed(self, layers: Iterator[Layer]) -> Iterator[Layer]:
         model, permutations = self._model, self.permutations
         title = "Smoothing" if permutations is None else f"{permutations.draws:,} draws"
-        with progress(f"{title}, by scale", model.scales.count, model.options.quiet) as advance:
+        count = model.scales.count * (2 if model.mixtures else 1)
+        with progress(f"{title}, by scale", count, model.options.quiet) as advance:
             for layer in layers:
-                if self._metric is not None:
-                    self._metric.observe(layer.components)
+                if self._measures:
+                    if layer.mixed not in self._metrics:
+                        metric = ResidualMetric(self._backend, model.region, model.effects)
+                        self._metrics[layer.mixed] = metric
+                    self._metrics[layer.mixed].observe(layer.components)
                 if permutations is not None:
                     permutations.observe(layer)
                 advance(1)
@@ -120,7 +124,11 @@ class ResidualInference(Inference):
 
     def null(self, observed: float | None = None) -> Null:
         alpha = self._model.options.alpha
-        whole, each = (None, None) if self._metric is None else self._metric.curvatures()
+        # The mixtures count as a search of their own, which errs on the safe side.
+        parts = [metric.curvatures() for metric in self._metrics.values()]
+        whole, each = (
+            (np.sum([part[0] for part in parts], 0), parts[0][1]) if parts else (None, None)
+        )
         if self.permutations is not None:
             found = self.permutations.null(observed)
             return replace(found, curvatures=whole, layer_curvatures=each)

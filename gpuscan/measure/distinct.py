@@ -19,7 +19,7 @@ Correlation = Callable[[Floats, Floats, Floats], Floats]
 
 
 # A signal with a cusp, which no Gaussian fits, leaves about a fifth of a narrow kernel's height.
-_LEAST_OWN_SHARE = 1 / 3
+LEAST_OWN_SHARE = 1 / 3
 
 # Two kernels further apart than this, in σ of the wider, overlap by less than 0.0002.
 _REACH_SIGMAS = 6.0
@@ -103,7 +103,7 @@ def distinct(
     if len(score) < 2:
         return np.arange(len(score))
     overlaps, kept = Overlaps(score, position, sigma, correlation), ~shoulder
-    needed = np.minimum(np.maximum(threshold, _LEAST_OWN_SHARE * np.abs(score)), np.abs(score))
+    needed = np.minimum(np.maximum(threshold, LEAST_OWN_SHARE * np.abs(score)), np.abs(score))
     _drop_the_needless(overlaps, kept, needed)
     unexplained = np.flatnonzero(shoulder & (overlaps.least_without_one(kept) >= needed)).tolist()
     for peak in sorted(unexplained, key=lambda peak: -overlaps.own_height(peak, kept)):

@@ -1,7 +1,7 @@
 """Each peak's confidence region, and its extent along each column of the table."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,9 +9,10 @@ from scipy import special
 from gpuscan.arrays import Floats, Mask
 from gpuscan.filters.scale_space import Scales
 from gpuscan.image import Grid
-from gpuscan.measure.signals import fit_signals
+from gpuscan.measure.signals import SHIFTS, Signals, fit_signals
 from gpuscan.models.base import FieldModel
 from gpuscan.models.linear import LinearModel
+from gpuscan.models.map import MapModel
 from gpuscan.search.sweep import Maxima
 from gpuscan.sky import sky_columns
 from gpuscan.theory.fields import FField
@@ -28,16 +29,30 @@ class ConfidenceRegions(NamedTuple):
     offsets: Floats
     """(peaks, axes) from each peak to its region's centre."""
     columns: dict[str, Floats]
+    signals: Signals | None = None
 
     @property
     def missing(self) -> Mask:
         return np.isnan(self.columns["fwhm_low"])
 
 
+def fitted_effects(model: FieldModel) -> Floats | None:
+    """Return (effects, *box), if the model's signals are measured by a fit to them.
+
+    That is wherever the noise's correlation is not known to be white or Gaussian.
+    """
+    if isinstance(model, LinearModel):
+        return model.values[: model.effects]
+    if not (isinstance(model, MapModel) and model.inflates and model.sampled is None):
+        return None
+    real = model.noise["stat"] or model.grid.family == "medical"
+    return model.values[None] if real and model.noise_vox.any() and model.scales.count > 1 else None
+
+
 def with_regions(model: FieldModel, peaks: Maxima) -> tuple[Maxima, ConfidenceRegions]:
     """Return the peaks as they are to be listed, and their confidence regions.
 
-    With residuals, both come from a fit. Otherwise the regions are those of section 7.1 of
+    With `fitted_effects`, both come from the fit. Otherwise the regions are those of section 7.1 of
     Siegmund & Worsley (1995).
     """
     region, scales, count = model.region, model.scales, len(peaks.stat)
@@ -51,29 +66,38 @@ def with_regions(model: FieldModel, peaks: Maxima) -> tuple[Maxima, ConfidenceRe
         return peaks, ConfidenceRegions(
             shapes, points, {name + end: peaks.stat for name in names for end in _ENDS}
         )
-    if isinstance(model, LinearModel):
-        peaks, centres, space, layers = _fitted(model, peaks)
+    signals, least = None, 0.0
+    if (effects := fitted_effects(model)) is not None:
+        signals = fit_signals(region, scales, effects, peaks)
+        # A signal can be narrower than the noise, where the default range starts.
+        least = -math.inf if model.options.fwhm is None and scales.count > 1 else 0.0
+        peaks, centres, space, layers = _fitted(model, peaks, signals)
+        peaks = peaks._replace(layer=np.clip(peaks.layer, least, scales.count - 1))
     else:
         centres, shares = peaks.position, model.kernel.shape(len(axes)).bend_shares
         space, reach = _ellipsoids(peaks, scales, shares)
         layers = np.array([peaks.layer - reach, peaks.layer + reach])
     shapes[:, axes[:, None], axes], centres = space, region.grid_points(centres)
-    extents = {"fwhm": scales.fwhm(np.clip(layers, 0, scales.count - 1), region.spacing)}
+    extents = {"fwhm": scales.fwhm(np.clip(layers, least, scales.count - 1), region.spacing)}
     extents |= _extents(grid, centres, shapes, points)
     columns = {name + end: both[n] for name, both in extents.items() for n, end in enumerate(_ENDS)}
-    return peaks, ConfidenceRegions(shapes, centres - points, columns)
+    return peaks, ConfidenceRegions(shapes, centres - points, columns, signals)
 
 
-def _fitted(model: LinearModel, peaks: Maxima) -> tuple[Maxima, Floats, Floats, Floats]:
+def _fitted(model: Any, peaks: Maxima, signals: Signals) -> tuple[Maxima, Floats, Floats, Floats]:
     """Return the peaks with fitted widths and amplitudes; and their regions' centres, shadows in
     space, and (2, peaks) ends in layers.
     """
-    region, scales, effects, df = model.region, model.scales, model.effects, model.df
-    signals, inside = (
-        fit_signals(region, scales, model.values[:effects], peaks),
-        region.searched.astype(np.float32),
-    )
-    shapes = np.array([signal.covariance(model.values[effects:], inside, df) for signal in signals])
+    region, scales, inside = model.region, model.scales, signals.inside
+    heights = np.array([signal.heights[0] for signal in signals])
+    if isinstance(model, LinearModel):
+        df, residuals, heights = model.df, model.values[model.effects :], heights * model.unit
+        shapes = np.array([one.covariance(residuals[:, *one.box], inside, df) for one in signals])
+    else:
+        df, heights = SHIFTS, model.source_type.from_z(heights * model.sd)
+        shapes = np.array(
+            [one.covariance(signals.shifted_noise(one.box), inside, df) for one in signals]
+        )
     # With an estimated covariance, the region is Hotelling's.
     parameters = len(region.shape) + (scales.count > 1)
     left = df - parameters + 1
@@ -82,7 +106,6 @@ def _fitted(model: LinearModel, peaks: Maxima) -> tuple[Maxima, Floats, Floats, 
         if left >= 1
         else np.nan
     )
-    heights = np.array([signal.heights[0] for signal in signals]) * model.unit
     if isinstance(model.field_type, FField):
         heights[:] = np.nan  # Several effects have no one height.
     sigmas = np.array([signal.sigma for signal in signals])
@@ -93,7 +116,7 @@ def _fitted(model: LinearModel, peaks: Maxima) -> tuple[Maxima, Floats, Floats, 
         peaks.layer + np.array([one.log_ratio for one in signals]) / step,
         np.sqrt(shapes[:, 0, 0]) / step,
     )
-    peaks = peaks._replace(layer=np.clip(layer, 0, scales.count - 1), amplitude=heights)
+    peaks = peaks._replace(layer=layer, amplitude=heights)
     centres = np.array([signal.centre for signal in signals])
     return peaks, centres, shapes[:, 1:, 1:], np.array([layer - reach, layer + reach])
 

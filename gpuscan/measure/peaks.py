@@ -48,6 +48,12 @@ def ridge_warnings(ridges: int) -> list[str]:
 def one_for_each_signal(model: FieldModel, found: Maxima, null: Null) -> Maxima:
     if len(found.stat) < 2:
         return found
+    if found.mixed.any() and not found.mixed.all():
+        kinds = (
+            one_for_each_signal(model, found.take(found.mixed == kind), null) for kind in (0, 1)
+        )
+        found = Maxima(*map(np.concatenate, zip(*kinds, strict=True)))
+        return found.take(np.argsort(-found.height, kind="stable"))
     to_z = null.field_type.to_z
     correlation = model.kernel.shape(len(model.region.shape)).correlation
     score, threshold = to_z(found.score), to_z(null.threshold * found.score / found.stat)

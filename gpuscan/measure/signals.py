@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from gpuscan.arrays import Floats, Indices, Slices
+from gpuscan.arrays import Floats, Indices, Mask, Slices
 from gpuscan.domains.lattice import Region, outer
 from gpuscan.filters.scale_space import Scales
 from gpuscan.search.sweep import Maxima
@@ -31,6 +31,8 @@ _FARTHEST = 1.0
 # The width is free by this factor beyond the range searched, which then cannot bias the rest.
 _BEYOND_RANGE = 2.0
 _NARROWEST_VOX = 0.5
+# A square and a cube, so that each axis of any image has as many.
+SHIFTS = 64
 
 
 @functools.cache
@@ -71,21 +73,29 @@ class Gaussian:
             lines.append((np.arange(low, high) - at) / sigma)
         return tuple(box), lines
 
+    @property
+    def box(self) -> Slices:
+        return self._window()[0]
+
     def add_to(self, images: Floats, factor: float) -> None:
         box, lines = self._window()
         shape = outer(np.exp(-(line**2) / 2) for line in lines) * self._region.searched[box]
         images[:, *box] += np.multiply.outer(factor * self.heights, shape)
 
-    def _normal_equations(self, images: Floats, inside: Floats) -> tuple[Floats, Floats]:
+    def _normal_equations(
+        self, images: Floats, inside: Floats, narrowing: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Return J'WJ and (images, parameters) J'Wy, with the level regressed out of both.
 
-        J are the slopes of a Gaussian of height 1, and W the weights.
+        `images` are on the window's box, W are the weights, and J the slopes of a Gaussian of
+        height 1. It is this one, or so many times narrower.
         """
         (box, lines), (rows, products) = self._window(), _polynomials(len(self.centre))
-        sums, squares = [images[:, *box], inside[None, *box]], inside[None, *box]
-        for line in reversed(lines):
-            powers, bell = line[:, None] ** np.arange(5), np.exp(-(line**2) / 2)[:, None]
-            weight = bell ** (_WINDOW**-2)
+        sums, squares = [images, inside[None, *box]], inside[None, *box]
+        ratios = np.ones(len(lines)) if narrowing is None else narrowing
+        for line, ratio in zip(reversed(lines), reversed(ratios), strict=True):
+            powers, exponent = line[:, None] ** np.arange(5), -(line[:, None] ** 2) / 2
+            bell, weight = np.exp(exponent * ratio**2), np.exp(exponent / _WINDOW**2)
             columns = (weight * np.hstack([bell * powers[:, :3], powers[:, :1]])).astype(np.float32)
             sums = [np.moveaxis(part @ columns, -1, 1) for part in sums]
             squares = np.moveaxis(squares @ (weight * bell**2 * powers).astype(np.float32), -1, 1)
@@ -111,7 +121,7 @@ class Gaussian:
     def _climb(self, effects: Floats, inside: Floats, log_ratios: tuple[float, float]) -> None:
         """Take Gauss-Newton steps."""
         for number in range(_MOST_STEPS):
-            gram, sums = self._normal_equations(effects, inside)
+            gram, sums = self._normal_equations(effects[:, *self.box], inside)
             self.heights = sums[:, 0] / gram[0, 0]
             if not (square := self.heights @ self.heights):
                 return
@@ -136,33 +146,83 @@ class Gaussian:
                 self.log_ratio + step[0],
             )
 
+    def fit_of(self, effects: Floats, inside: Floats, sigma: Floats) -> float:
+        """Return how much of the effects a Gaussian of another σ explains, in this one's window."""
+        gram, sums = self._normal_equations(effects[:, *self.box], inside, self.sigma / sigma)
+        return float(sums[:, 0] @ self.heights / math.sqrt(max(gram[0, 0], 1e-30)))
+
     def covariance(self, noise: Floats, inside: Floats, df: float) -> Floats:
-        """Return that of log σ and of the centre in voxels, from images of `df` times the noise."""
+        """Return that of log σ and of the centre in voxels.
+
+        `noise` are images on `box`, whose squares sum to `df` times the effect's variance.
+        """
         gram, sums = self._normal_equations(noise, inside)
         errors = np.linalg.solve(gram, sums.T)[1:] * np.append(1, self.sigma)[:, None]
         return errors @ errors.T / (df * max(float(self.heights @ self.heights), 1e-60))
 
 
-def fit_signals(region: Region, scales: Scales, effects: Floats, peaks: Maxima) -> list[Gaussian]:
-    """Fit the peaks in turn, strongest first, each to what the others leave of (effects, *box)."""
-    sigmas, left, inside = (
-        scales.sigma_vox(peaks.layer),
-        effects.copy(),
-        region.searched.astype(np.float32),
-    )
-    signals = [
-        Gaussian(region, at, sigma, len(left))
-        for at, sigma in zip(peaks.position, sigmas, strict=True)
-    ]
-    for signal in signals * (1 if len(signals) == 1 else 3):
-        least = np.maximum(
-            scales.low_vox / _BEYOND_RANGE, np.minimum(_NARROWEST_VOX, scales.low_vox)
-        )
-        ends = (
-            np.log(end / signal.peak_sigma).max()
-            for end in (least, _BEYOND_RANGE * scales.high_vox)
-        )
-        signal.add_to(left, 1)
-        signal.fit(left, inside, (next(ends), next(ends)))
-        signal.add_to(left, -1)
+class Signals(list[Gaussian]):
+    """Gaussians, each fitted to what the others leave of the (effects, *box)."""
+
+    def __init__(self, region: Region, scales: Scales, effects: Floats) -> None:
+        self._region, self._scales = region, scales
+        self.left, self.inside = effects.copy(), region.searched.astype(np.float32)
+
+    def add(self, position: Floats, layer: float) -> None:
+        self.append(Gaussian(self._region, position, self._scales.sigma_vox(layer), len(self.left)))
+        self._fit(self[-1])
+
+    def _fit(self, signal: Gaussian) -> None:
+        low, high = self._scales.low_vox, self._scales.high_vox
+        least = np.maximum(low / _BEYOND_RANGE, np.minimum(_NARROWEST_VOX, low))
+        ends = (np.log(end / signal.peak_sigma).max() for end in (least, _BEYOND_RANGE * high))
+        signal.add_to(self.left, 1)
+        signal.fit(self.left, self.inside, (next(ends), next(ends)))
+        signal.add_to(self.left, -1)
+
+    def shifted_noise(self, box: Slices) -> Floats:
+        """Return what is left of one effect on a box, after each of a lattice of circular shifts.
+
+        For a lone map, these stand in for residual images.
+        """
+        taken, ndim = self.left[0], self.left.ndim - 1
+        count = round(SHIFTS ** (1 / ndim))
+        for part, length in zip(box, taken.shape, strict=True):
+            shifts = np.rint((np.arange(count) + 0.5 - count / 2) * length / count).astype(int)
+            indices = np.add.outer(shifts, np.arange(part.start, part.stop))
+            taken = np.moveaxis(taken, taken.ndim - ndim, -1).take(indices, -1, mode="wrap")
+            taken = np.moveaxis(taken, -2, 0)
+        return taken.reshape(-1, *taken.shape[ndim:]) * np.float32(self.inside.mean() ** -0.5)
+
+    def profiles(self, sigmas: Floats) -> Floats:
+        """Return (signals, widths): how well each of the σ fits, where 1 is the fitted width."""
+        rows = []
+        for signal in self:
+            signal.add_to(self.left, 1)
+            own, *others = (
+                signal.fit_of(self.left, self.inside, s) for s in (signal.sigma, *sigmas)
+            )
+            rows.append(np.divide(others, own or np.inf))
+            signal.add_to(self.left, -1)
+        return np.array(rows)
+
+    def owners(self, where: Mask) -> Indices:
+        """Return for each of some voxels the signal that is nearest, in units of its own σ."""
+        points, nearest, owners = np.argwhere(where), np.inf, np.zeros(1, int)
+        for number, signal in enumerate(self):
+            distance = np.sum(((points - signal.centre) / signal.sigma) ** 2, axis=1)
+            owners, nearest = (
+                np.where(distance < nearest, number, owners),
+                np.fmin(nearest, distance),
+            )
+        return owners
+
+
+def fit_signals(region: Region, scales: Scales, effects: Floats, peaks: Maxima) -> Signals:
+    """Fit the peaks in turn, strongest first, and then twice more."""
+    signals = Signals(region, scales, effects)
+    for position, layer in zip(peaks.position, peaks.layer, strict=True):
+        signals.add(position, layer)
+    for signal in [*signals] * (2 if len(signals) > 1 else 0):
+        signals._fit(signal)
     return signals

@@ -210,6 +210,9 @@ class GroupModel(LinearModel):
         self.set_region(region)
         self._settle()
         self._choose_field()
+        obstacle = f"--statistic {options.statistic}" * (options.statistic != "peak")
+        obstacle = "--variance pooled" if self.pooled else obstacle
+        self._choose_kernel(self.from_components, obstacle, variance != "smoothed")
         self.warnings += [*cohort.notices, *study.notices, *design.notices]
         self.warnings += [] if relative else self._air_warnings()
 

@@ -14,6 +14,7 @@ from gpuscan.domains.lattice import Region, narrowed, neighbour_pairs
 from gpuscan.domains.support import search_region
 from gpuscan.errors import InputError
 from gpuscan.filters.gaussian import gaussian_taps
+from gpuscan.filters.matched import Mixtures
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.image import Image
 from gpuscan.models.base import FieldModel, ImageData, InputView, statistic_of
@@ -42,6 +43,7 @@ class LinearModel(FieldModel):
     pooled = False
     variance_vox: Floats | None = None
     """For a pseudo-t: (layers, axes), the σ by which the variance is smoothed."""
+    mixtures: Mixtures | None = None
 
     def _settle(self) -> None:
         """Estimate the noise's width and choose the scales, once the components are there."""
@@ -53,6 +55,24 @@ class LinearModel(FieldModel):
         self.key = object()
         widths = self.resolved["noise_fwhm"] = self.noise_vox * region.spacing * FWHM_PER_SIGMA
         self.noise |= {"df": self.df, "fwhm": widths, "fwhm_estimated": given is None}
+
+    def _choose_kernel(self, to_noise: Floats, obstacle: str = "", advised: bool = True) -> None:
+        """`to_noise` is for `Mixtures`. An `obstacle` rules them out."""
+        asked = self.options.kernel
+        obstacle = obstacle or "a single width" * (self.scales.count == 1)
+        if asked == "matched" and obstacle:
+            raise InputError(
+                f"--kernel matched does not go with {obstacle}. Leave one of them out."
+            )
+        if asked == "matched" or (asked == "auto" and advised and not obstacle):
+            self.mixtures = Mixtures(to_noise)
+        self.resolved["kernel"] = "matched" if self.mixtures else "gaussian"
+
+    def review(self) -> list[str]:
+        if self.mixtures:
+            used = self.mixtures.weights
+            self.noise["matched"] = {"gains": self.mixtures.gains, "weights": used}
+        return super().review()
 
     def at_sample(self, wanted: int) -> Floats:
         """Return (components, voxels) at about `wanted` voxels."""
@@ -84,8 +104,11 @@ class LinearModel(FieldModel):
     @classmethod
     def layers(cls, filter: Filter, frames: Sequence[Self], peaks_only: bool) -> Iterator[Layer]:
         (model,) = frames
-        smoothed = filter.layers(filter.backend.upload(model.values))
-        return map(partial(model._tested, filter), itertools.count(), smoothed)
+        source, tested = filter.backend.upload(model.values), partial(model._tested, filter)
+        if model.mixtures:
+            return itertools.starmap(tested, model.mixtures.layers(filter, source))
+        numbers = range(model.scales.count)
+        return (tested(False, number, filter.apply(source, number).values) for number in numbers)
 
     def statistic(self, filter: Filter, layer: int) -> Callable[[Field, Field], Field]:
         """Return what makes a layer's statistic from effects and their variances."""
@@ -104,9 +127,9 @@ class LinearModel(FieldModel):
 
         return ratio
 
-    def _tested(self, filter: Filter, number: int, smoothed: Layer) -> Layer:
+    def _tested(self, filter: Filter, mixed: bool, number: int, field: Field) -> Layer:
         """Return the statistic of one scale's smoothed components."""
-        backend, field, effects, products = filter.backend, smoothed.values, self.effects, None
+        backend, effects, products = filter.backend, self.effects, None
         items = field.shape[0]
         if self.pooled:
             voxels = self.region.sample(_POOLED_VALUES // items)
@@ -123,7 +146,7 @@ class LinearModel(FieldModel):
             effect = Projections(np.eye(effects, items)[None] / math.sqrt(effects), length)
             values = self.statistic(filter, number)(*backend.project(effect, field, variance))
         # Heights in the image's units come from a fit, so the layer needs no unit of its own.
-        return Layer(values, lambda at: np.ones(len(at)), field, products)
+        return Layer(values, lambda at: np.ones(len(at)), field, products, mixed)
 
     def view(self) -> InputView:
         return InputView(
@@ -158,6 +181,7 @@ class ResidualModel(LinearModel):
             )
         self._restore_effect(stat, TField(df))
         self._settle()
+        self._choose_kernel(np.eye(count + 1)[1:])
         self.noise |= {"model": "residuals", "images": count, "stat": stat}
         self.resolved |= {"residuals": options.residuals, "stat": stat, "df": df}
 

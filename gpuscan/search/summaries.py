@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -21,32 +22,46 @@ class FieldSummary:
         self._best: Field = None
         self._labels: Field = None
         self.layer_ec: list[Floats] = []
-        """The Euler characteristic of each layer at `EULER_THRESHOLDS`."""
+        """The Euler characteristic of each plain layer at `EULER_THRESHOLDS`."""
         self.ec = np.zeros(len(EULER_THRESHOLDS))
         """That of the whole scale space: the layers', less that of the cells between them."""
+        self.plain: FieldSummary | None = None
+        """If set, it is shown the plain layers alone."""
 
     def watch(self, layers: Iterable[Layer]) -> Iterator[Layer]:
-        backend, previous = self._backend, None
-        for number, layer in enumerate(layers):
+        backend, previous, mixed, number = self._backend, None, False, 0
+        for layer in layers:
+            if layer.mixed != mixed:
+                previous, mixed, number = None, True, 0
             if self._with_euler:
-                self.layer_ec.append(backend.euler_curve(layer.values).astype(np.float64))
+                own = backend.euler_curve(layer.values).astype(np.float64)
+                self.layer_ec += [] if mixed else [own]
                 between = 0 if previous is None else backend.euler_curve(layer.values, previous)
-                self.ec += self.layer_ec[-1] - between
-            if previous is None:
-                self._labels = backend.combine("subtract", layer.values, layer.values)
-                self._best = backend.combine("subtract", layer.values, self._labels)
-            else:
-                backend.keep_extreme(self._best, self._labels, layer.values, number, self._sign)
-            previous = layer.values
+                self.ec += own - between
+            self._keep(layer.values, number)
+            if self.plain is not None and not mixed:
+                self.plain._keep(layer.values, number)
+            previous, number = layer.values, number + 1
             yield layer
+
+    def _keep(self, values: Field, number: int) -> None:
+        if self._best is None:
+            self._labels = self._backend.combine("subtract", values, values)
+            self._best = self._backend.combine("subtract", values, self._labels)
+        else:
+            self._backend.keep_extreme(self._best, self._labels, values, number, self._sign)
+
+    def extreme(self) -> Floats:
+        return np.nan_to_num(self._backend.download(self._best)[0])
 
     def maps(self, fwhm: Floats, threshold: float) -> dict[str, Array]:
         """Return a result's maps on the region's box, given each layer's width."""
-        extreme, labels = (self._backend.download(field)[0] for field in (self._best, self._labels))
+        extreme, labels = self.extreme(), self._backend.download(self._labels)[0]
         best = fwhm.astype(np.float32)[np.nan_to_num(labels).astype(np.uint8)]
         significant = (self._sign * extreme if self._sign else np.abs(extreme)) >= threshold
+        significant &= ~np.isnan(labels)
         return {
-            "stat_max": np.nan_to_num(extreme),
+            "stat_max": extreme,
             "fwhm_best": np.where(np.isnan(labels), 0, best),
             "significant": significant.astype(np.uint8),
         }
@@ -72,7 +87,7 @@ def differentiated(
     def on_grid(rows: Floats) -> Floats:
         return np.stack([region.expand(row.reshape(region.shape), np.nan) for row in rows])
 
-    for _, window, centre in windows_of(layers, scales.count):
+    for _, window, centre in windows_of(islice(layers, scales.count), scales.count):
         fields = [layer.values for layer in window]
         gradient = np.empty((axes, size), np.float32)
         hessian = np.empty((axes * axes, size), np.float32)

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain, groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ _HIDING_RATIO = 1.5
 
 # So many voxels make a sweep that is neither all overhead nor out of cache.
 _VOXELS_AT_ONCE = 1 << 20
+_MIXED = attrgetter("mixed")
 
 
 class Maxima(NamedTuple):
@@ -45,6 +48,8 @@ class Maxima(NamedTuple):
     """(n, D, D): minus the Hessian over the height, per layer and then per voxel, squared."""
     score: Floats
     """`stat` on a scale that is linear in the data, for a model whose layers are not."""
+    mixed: Mask
+    """Whether it was found by a matched kernel."""
 
     def take(self, rows: Array) -> "Maxima":
         columns: list[Array] = [column[rows] for column in self]
@@ -96,6 +101,7 @@ class _Found(NamedTuple):
     at: Indices
     layer: Indices
     sign: Indices
+    mixed: Mask
     shoulder: Mask
     units: Floats
     """(n, D, 3): `Layer.unit` at the patch's nodes along each axis."""
@@ -121,7 +127,8 @@ def sweep(
     target = _Target(filter.region, filter.scales, floor, refine, sharpness, field_type)
     found = []
     best: Floats | float = -np.inf
-    for number, window, centre in windows_of(layers, target.scales.count):
+    kinds = (windows_of(alike, target.scales.count) for _, alike in groupby(layers, _MIXED))
+    for number, window, centre in chain.from_iterable(kinds):
         least, greatest = backend.extremes(window[centre].values).astype(np.float64).T
         tops = {1: greatest, -1: -least}
         for sign in signs:
@@ -169,8 +176,8 @@ def _on_grid(
     for place in set(range(3)) - {centre}:
         patch[shoulder, :, place] = np.nan
     units = _units(window, centre, at, nodes, target.region)
-    count = len(at)
-    return [_Found(at, np.full(count, number), np.full(count, sign), shoulder, units, patch, nodes)]
+    layer, signs, mixed = (np.full(len(at), one) for one in (number, sign, window[centre].mixed))
+    return [_Found(at, layer, signs, mixed, shoulder, units, patch, nodes)]
 
 
 def _units(
@@ -214,5 +221,6 @@ def _refined(found: _Found, target: _Target) -> Maxima:
         roundness(patches, found.units, roughness, target.region.shape),
         bend,
         stat,
+        found.mixed,
     )
     return maxima.take(np.argsort(-maxima.height, kind="stable"))

@@ -37,6 +37,15 @@ def test_a_mask_goes_up_whole(backend, shape):
 
 
 @over_shapes
+def test_mix(backend, shape):
+    values, total = holed(shape), None
+    parts = [(values, values[:1] + 1), (2 - values, values[-1:])]
+    for field, factor in parts:
+        total = backend.mix(total, backend.upload(field), backend.upload(factor))
+    np.testing.assert_allclose(backend.download(total), sum(a * b for a, b in parts), atol=1e-5)
+
+
+@over_shapes
 def test_rescale(backend, shape):
     values, factors = holed(shape), np.array([0.3, -2, 7])[: shape[0]]
     field = backend.upload(values.copy())

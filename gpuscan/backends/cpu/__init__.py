@@ -112,6 +112,17 @@ class CpuBackend:
         self._by_chunk(left, work)
         return result
 
+    def mix(self, total: Floats | None, field: Floats, factor: Floats) -> Floats:
+        if total is None:
+            return self.combine("multiply", field, factor)
+        self._ranges, sums = None, _rows(total)
+
+        def work(chunk: _Chunk) -> None:
+            sums[chunk] += _rows(field)[chunk] * _rows(factor)[0, chunk[1]]
+
+        self._by_chunk(field, work)
+        return total
+
     def rescale(self, field: Floats, factors: Floats) -> None:
         self._ranges = None
         column = np.asarray(factors, np.float32)[:, None]

@@ -120,6 +120,14 @@ class CudaBackend:
         self.device.launch("combine", _chunks(left), left, right, result, size, stride, code)
         return result
 
+    def mix(self, total: Field | None, field: Field, factor: Field) -> Field:
+        if total is None:
+            return self.combine("multiply", field, factor)
+        _require_alike(total, field)
+        _require_alike(field, factor, or_one_item=True)
+        self.device.launch("mix", _chunks(field), total, field, factor, _item_size(field))
+        return total
+
     def rescale(self, field: Field, factors: Floats) -> None:
         each = self.device.upload(np.broadcast_to(factors, field.shape[:1]))
         self.device.launch("rescale", _chunks(field), field, each, _item_size(field))

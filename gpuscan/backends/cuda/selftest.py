@@ -41,6 +41,8 @@ def _arithmetic(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     yield "upload", backend.download(backend.upload(layers[0] > 0)), 0
     for operation in get_args(Operation):
         yield operation, backend.download(backend.combine(operation, first, second)), _ROUNDING
+    total = backend.mix(None, first, second[:1])
+    yield "mix", backend.download(backend.mix(total, third, first[:1])), _ROUNDING
     backend.keep_extreme(first, second, third, 9, 0)
     yield "keep_extreme", np.stack([backend.download(first), backend.download(second)]), 0
     backend.rescale(third, 1.5 + np.arange(layers.shape[1]))
