@@ -64,7 +64,8 @@ def holds(result, centre, fwhm: float, ellipsoids) -> tuple[bool, bool] | None:
     offset, shape = offsets[row], result.display.regions[row]
     if (whole := ellipsoids.get("fitted")) is not None:
         # A fitted region is centred on the fit, in log σ and position.
-        whole = whole[row] * shape[0, 0] / whole[row][1, 1]
+        whole = whole[row - len(peaks)]
+        whole = whole * shape[0, 0] / whole[1, 1]
         offset = np.append(np.log(fwhm / peak["fwhm"]), offset - result.display.region_offsets[row])
         shape = whole
     elif (whole := ellipsoids.get(shape.tobytes())) is not None:

@@ -1,4 +1,4 @@
-"""How often the plain t and the pseudo-t find an effect: in simulated PET, and in real fMRI noise."""
+"""How often the plain t and the pseudo-t find an effect, in simulated PET and real fMRI noise."""
 
 import argparse
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from bench.common import (
 )
 
 SHAPE, AFFINE = (36, 44, 24), np.diag([4.0, 4, 4, 1])
-HOW = {"threads": 1, "backend": "cpu", "tail": "positive", "scales": 3}
+HOW = {"threads": 1, "backend": "cpu", "tail": "positive", "scales": 3, "kernel": "gaussian"}
 
 
 def _bump(shape: Any, centre: Any, sigma_vox: Any) -> np.ndarray:

@@ -82,8 +82,9 @@ def scan(
         ``"gaussian"``, ``"poisson"`` for counts or ``"bernoulli"`` for a binary image.
     noise_sd, noise_fwhm
         The noise's standard deviation and FWHM (0 for white); estimated when absent.
-    residuals
-        The residual images of the model behind a z or t map, from which to take the noise.
+    residuals, kernel
+        The residual images of the model behind a z or t map, from which to take the noise; and
+        with those, the kernels, as in `group`.
     background
         The mean under the null, or the expected counts: a number or an image. ``"local"`` removes
         a smooth background. ``"auto"`` is 0 for a map, local for a raw picture, and an

@@ -31,7 +31,7 @@ from gpuscan.result.display import Display, input_display
 from gpuscan.result.record import Details, EulerCurves, Record, peak_table
 from gpuscan.search.summaries import FieldSummary, differentiated, layers_at
 from gpuscan.search.sweep import Maxima, frames_at_once, sweep
-from gpuscan.theory.fields import Z
+from gpuscan.theory.fields import FField, Z
 
 # What a plan that serves many frames may keep of its variance maps.
 KEEP_BYTES = 512 << 20
@@ -201,7 +201,7 @@ class ScaleSearch:
         if regions.signals:
             details = partial(_with_fits, details, model, peaks, regions.signals)
         display.regions, display.region_offsets = regions.shapes, regions.offsets
-        search = {"voxels": region.voxels, "axes": region.axes, "fwhm": model.widths}
+        search = {"voxels": model.searched.voxels, "axes": region.axes, "fwhm": model.widths}
         search |= {"field": null.field_type.name, "df": null.field_type.df, "refined": null.refined}
         search["curvatures"] = null.curvatures
         if null.method == "simulation":
@@ -283,7 +283,11 @@ def _details(
     def expected(curvatures: Floats | None) -> Floats:
         if curvatures is None:
             return np.full(len(EULER_THRESHOLDS), np.nan)
-        return null.field_type.expected_ec(curvatures, EULER_THRESHOLDS)
+        curve = null.field_type.expected_ec(curvatures, EULER_THRESHOLDS)
+        # An F field exceeds 0 everywhere.
+        return np.where(
+            (EULER_THRESHOLDS <= 0) & isinstance(null.field_type, FField), curvatures[0], curve
+        )
 
     each = [None] * model.scales.count if null.layer_curvatures is None else null.layer_curvatures
     curves = EulerCurves(

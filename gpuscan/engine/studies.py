@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuscan.engine.inputs import ImageReader
+from gpuscan.engine.inputs import ImageReader, read_within
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.align import require_same_grid
@@ -41,7 +41,8 @@ def read_study(images: Any, options: Options) -> Study:
         notices += inferred
     columns = design.covariates, design.factors, design.interactions
     variables = Variables(count, *columns, design.subjects, design.blocks, design.source)
-    return Study(cohort, mask, variables, contrast, design.notices + notices, design.match)
+    within = read_within(options, reference)
+    return Study(cohort, mask, variables, contrast, design.notices + notices, design.match, within)
 
 
 def _read_images(images: Any, reader: ImageReader, cohort: Cohort) -> tuple[Image, int]:

@@ -27,7 +27,7 @@ _KEEP_BYTES = 2 << 30
 
 
 class Mixtures:
-    """Learns a matched kernel for each layer's width, as the plain layers go by.
+    """Learns a matched kernel for each width, as the plain layers go by.
 
     `to_noise` turns a field's items into the images whose products make C. Their sum does not
     change when those images are permuted or change sign, so a permutation test stays exact.
@@ -37,11 +37,13 @@ class Mixtures:
         self._to_noise = to_noise
         self.weights: Floats | None = None
         """(widths, layers): each kernel's weights on the local means. None if none is needed."""
-        self.gains: Floats | None = None
+        self.gains: Floats = np.zeros(0)
         """For each width, the signal to noise over that of the best plain layer."""
 
     def layers(self, filter: Filter, source: Field) -> Iterator[tuple[bool, int, Field]]:
-        """Yield the plain layers and then the mixtures: whether mixed, its number, and itself."""
+        """Yield the plain layers and then the mixtures: whether mixed, the number of the plain
+        layer nearest in width, and the field.
+        """
         backend, count, size = filter.backend, filter.scales.count, math.prod(filter.region.shape)
         basis = np.unique(np.rint((count - 1) * _BASIS)).astype(int).tolist()
         keeps = 4 * len(basis) * size * source.shape[0] <= _KEEP_BYTES
@@ -58,6 +60,7 @@ class Mixtures:
                 to_means[number] = backend.combine("over_root", filter.inside, square)
                 kept[number] = field if keeps else None
             yield False, number, field
+            del field
         self._learn(filter, self._to_noise @ np.array(samples, np.float64), basis)
         for number, weights in enumerate(() if self.weights is None else self.weights):
             total = None
@@ -65,14 +68,17 @@ class Mixtures:
                 field = kept[layer] if keeps else filter.apply(source, layer).values
                 factor = backend.item_sum(to_means[layer], weights[[layer]])
                 total = backend.mix(total, field, factor)
-            yield True, number, total
+            yield True, round(number * (count - 1) / (len(self.gains) - 1)), total
 
     def _learn(self, filter: Filter, means: Floats, basis: list[int]) -> None:
         """`means` are (layers, images, voxels)."""
         rows = (means / np.linalg.norm(means[0], axis=0)).reshape(len(means), -1)
         covariance = rows @ rows.T
-        sigmas = filter.scales.sigma_vox(np.arange(len(means)))
-        added = np.maximum(sigmas**2 - filter.noise_vox**2, 0)
+        own, sigmas = (
+            one.sigma_vox(np.arange(one.count))
+            for one in (filter.scales, filter.scales.of_mixtures)
+        )
+        added = np.maximum(own**2 - filter.noise_vox**2, 0)
         responses = np.prod(sigmas[:, None] / np.sqrt(sigmas[:, None] ** 2 + added), axis=2)
         among, weights = covariance[np.ix_(basis, basis)], np.zeros_like(responses)
         among += _RIDGE * np.diag(np.diag(among))

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,11 @@ class Scales:
     def log_steps(self) -> Floats:
         """The step in log σ from one layer to the next, for each axis."""
         return np.log(self.high_vox / self.low_vox) / max(self.count - 1, 1)
+
+    @property
+    def of_mixtures(self) -> "Scales":
+        """Those of the matched kernels. On real noise, twice as many find no more."""
+        return replace(self, count=min(max(3, self.count // 2 + 1), self.count))
 
     def sigma_vox(self, layer: ArrayLike) -> Floats:
         """Return (..., axes) σ in voxels at whole or fractional layer numbers."""
@@ -127,6 +132,8 @@ class Layer(NamedTuple):
     """For a linear model: a field whose items are the effect and then the residuals."""
     products: Floats | None = None
     """For a pooled variance: the mean over the region of each pair of components' product."""
+    number: int = 0
+    """For a linear model: the plain layer that is nearest in width."""
     mixed: bool = False
     """Whether it is one of the matched kernels, which follow the plain ones."""
 

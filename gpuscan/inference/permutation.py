@@ -173,7 +173,7 @@ class Permutations:
     def _maps(self, layer: Layer) -> Iterator[Field]:
         """Yield the statistic of every draw, as the items of a few fields."""
         filter, sums, norms = self._filter, self._sums, self._norms(layer.components)
-        statistic = self._model.statistic(filter, len(self._maxima) % filter.scales.count)
+        statistic = self._model.statistic(filter, layer.number)
         for part in spans(self.draws, max(1, _MAP_VOXELS // math.prod(filter.region.shape))):
             some = sums._replace(weights=sums.weights[part])
             yield statistic(*filter.backend.project(some, layer.components, norms))

@@ -103,12 +103,12 @@ class ResidualInference(Inference):
     def _observed(self, layers: Iterator[Layer]) -> Iterator[Layer]:
         model, permutations = self._model, self.permutations
         title = "Smoothing" if permutations is None else f"{permutations.draws:,} draws"
-        count = model.scales.count * (2 if model.mixtures else 1)
+        count = model.scales.count + bool(model.mixtures) * model.scales.of_mixtures.count
         with progress(f"{title}, by scale", count, model.options.quiet) as advance:
             for layer in layers:
                 if self._measures:
                     if layer.mixed not in self._metrics:
-                        metric = ResidualMetric(self._backend, model.region, model.effects)
+                        metric = ResidualMetric(self._backend, model.searched, model.effects)
                         self._metrics[layer.mixed] = metric
                     self._metrics[layer.mixed].observe(layer.components)
                 if permutations is not None:

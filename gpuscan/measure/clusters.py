@@ -48,7 +48,7 @@ def cluster_table(
         "cluster": rank,
         "voxels": voxels,
         "volume": voxels * region.spacing.prod(),
-        "mass": np.bincount(member, np.maximum(sizes - floor, 0)),
+        "mass": np.bincount(member, np.maximum(sizes - floor, 0)).astype(float),
         "p_fwe": np.exp(null.log_p(best)),
         "score": best,
         "peak": rank,

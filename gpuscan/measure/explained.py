@@ -52,7 +52,7 @@ def unexplained(
     """
     if len(peaks.stat) < 2 and not peaks.mixed.any():
         return peaks
-    scales, signals = model.scales, Signals(model.region, model.scales, effects)
+    scales, signals = model.scales, Signals(model, effects)
     kept: list[int] = []
     strong = np.False_ if plain is None else _strong(model, plain, threshold)
     power = 2 if isinstance(model.field_type, FField) else 1
@@ -65,7 +65,8 @@ def unexplained(
     def responses(images: list[Floats], row: int) -> Floats:
         if not peaks.mixed[row]:
             return means(images, row, peaks.layer[row])
-        weights = model.mixtures.weights[round(peaks.layer[row])]
+        every = model.mixtures.weights
+        weights = every[round(peaks.layer[row] / (scales.count - 1) * (len(every) - 1))]
         return np.sum(
             [weight * means(images, row, n) for n, weight in enumerate(weights) if weight], 0
         )

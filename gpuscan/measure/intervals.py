@@ -9,7 +9,7 @@ from scipy import special
 from gpuscan.arrays import Floats, Mask
 from gpuscan.filters.scale_space import Scales
 from gpuscan.image import Grid
-from gpuscan.measure.signals import SHIFTS, Signals, fit_signals
+from gpuscan.measure.signals import Signals, fit_signals
 from gpuscan.models.base import FieldModel
 from gpuscan.models.linear import LinearModel
 from gpuscan.models.map import MapModel
@@ -68,7 +68,7 @@ def with_regions(model: FieldModel, peaks: Maxima) -> tuple[Maxima, ConfidenceRe
         )
     signals, least = None, 0.0
     if (effects := fitted_effects(model)) is not None:
-        signals = fit_signals(region, scales, effects, peaks)
+        signals = fit_signals(model, effects, peaks)
         # A signal can be narrower than the noise, where the default range starts.
         least = -math.inf if model.options.fwhm is None and scales.count > 1 else 0.0
         peaks, centres, space, layers = _fitted(model, peaks, signals)
@@ -88,16 +88,11 @@ def _fitted(model: Any, peaks: Maxima, signals: Signals) -> tuple[Maxima, Floats
     """Return the peaks with fitted widths and amplitudes; and their regions' centres, shadows in
     space, and (2, peaks) ends in layers.
     """
-    region, scales, inside = model.region, model.scales, signals.inside
+    region, scales, df = model.region, model.scales, signals.df
     heights = np.array([signal.heights[0] for signal in signals])
-    if isinstance(model, LinearModel):
-        df, residuals, heights = model.df, model.values[model.effects :], heights * model.unit
-        shapes = np.array([one.covariance(residuals[:, *one.box], inside, df) for one in signals])
-    else:
-        df, heights = SHIFTS, model.source_type.from_z(heights * model.sd)
-        shapes = np.array(
-            [one.covariance(signals.shifted_noise(one.box), inside, df) for one in signals]
-        )
+    linear = isinstance(model, LinearModel)
+    heights = heights * model.unit if linear else model.source_type.from_z(heights * model.sd)
+    shapes = np.array([*map(signals.covariance, signals)])
     # With an estimated covariance, the region is Hotelling's.
     parameters = len(region.shape) + (scales.count > 1)
     left = df - parameters + 1

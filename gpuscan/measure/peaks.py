@@ -15,7 +15,7 @@ from gpuscan.measure.intervals import ConfidenceRegions
 from gpuscan.models.base import FieldModel
 from gpuscan.models.counts import ScoreModel
 from gpuscan.models.picture import PictureModel
-from gpuscan.search.sweep import Maxima
+from gpuscan.search.sweep import Maxima, joined
 from gpuscan.sky import sky_columns
 
 # A spot three times as long as it is wide still has about this much.
@@ -49,11 +49,9 @@ def one_for_each_signal(model: FieldModel, found: Maxima, null: Null) -> Maxima:
     if len(found.stat) < 2:
         return found
     if found.mixed.any() and not found.mixed.all():
-        kinds = (
-            one_for_each_signal(model, found.take(found.mixed == kind), null) for kind in (0, 1)
+        return joined(
+            one_for_each_signal(model, found.take(found.mixed == n), null) for n in (0, 1)
         )
-        found = Maxima(*map(np.concatenate, zip(*kinds, strict=True)))
-        return found.take(np.argsort(-found.height, kind="stable"))
     to_z = null.field_type.to_z
     correlation = model.kernel.shape(len(model.region.shape)).correlation
     score, threshold = to_z(found.score), to_z(null.threshold * found.score / found.stat)

@@ -1,12 +1,14 @@
 """Each peak's Gaussian, fitted by least squares to the unsmoothed effect, neighbours together.
 
 Real noise has most of its power at long range, and real signals stand on broad ones. So each
-Gaussian has a level of its own beneath it, and the data are weighted by their nearness to it.
+Gaussian has a level of its own beneath it, and the data are weighted by their nearness to it. Only
+where residuals show that plain least squares is more precise is that used instead.
 
 The errors of the fit come from passing each residual image through the same linear estimator, so
 they hold whatever the noise's correlation.
 """
 
+import copy
 import functools
 import math
 
@@ -14,7 +16,8 @@ import numpy as np
 
 from gpuscan.arrays import Floats, Indices, Mask, Slices
 from gpuscan.domains.lattice import Region, outer
-from gpuscan.filters.scale_space import Scales
+from gpuscan.models.base import FieldModel
+from gpuscan.models.linear import LinearModel
 from gpuscan.search.sweep import Maxima
 
 # The weights' σ over the signal's. On real fMRI noise a wider window lets broad noise into the
@@ -22,17 +25,22 @@ from gpuscan.search.sweep import Maxima
 _WINDOW = 1.3
 # In σ of the signal; the weights have fallen to 1% there.
 _REACH = 3 * _WINDOW
+# Plain least squares gives the width 0.4 of the variance in white noise, and ten times the variance
+# in fMRI. So a few places tell which is better.
+_PROBES = 5
 # With less of the local mean in the Gaussian, the signal is a plateau, and is fitted with no level.
 _LEAST_SHARE = 0.25
 # Steps are in σ for the centre and in log σ for the width; the least is a tenth of any real error.
 _MOST_STEPS, _LARGEST_STEP, _LEAST_STEP = 30, 0.4, 2e-3
+# The step of a finite difference, in the same units.
+_DIFFERENCE = 0.1
 # A fit that strays further from its peak, in σ, would describe something else.
 _FARTHEST = 1.0
 # The width is free by this factor beyond the range searched, which then cannot bias the rest.
 _BEYOND_RANGE = 2.0
 _NARROWEST_VOX = 0.5
 # A square and a cube, so that each axis of any image has as many.
-SHIFTS = 64
+_SHIFTS = 64
 
 
 @functools.cache
@@ -55,7 +63,7 @@ class Gaussian:
     def __init__(self, region: Region, centre: Floats, sigma_vox: Floats, effects: int) -> None:
         self._region, self.peak, self.peak_sigma = region, centre, sigma_vox
         self.centre, self.log_ratio, self.heights = centre, 0.0, np.zeros(effects)
-        self._has_level = True
+        self.has_level, self.window = True, _WINDOW
 
     @property
     def sigma(self) -> Floats:
@@ -95,7 +103,7 @@ class Gaussian:
         ratios = np.ones(len(lines)) if narrowing is None else narrowing
         for line, ratio in zip(reversed(lines), reversed(ratios), strict=True):
             powers, exponent = line[:, None] ** np.arange(5), -(line[:, None] ** 2) / 2
-            bell, weight = np.exp(exponent * ratio**2), np.exp(exponent / _WINDOW**2)
+            bell, weight = np.exp(exponent * ratio**2), np.exp(exponent / self.window**2)
             columns = (weight * np.hstack([bell * powers[:, :3], powers[:, :1]])).astype(np.float32)
             sums = [np.moveaxis(part @ columns, -1, 1) for part in sums]
             squares = np.moveaxis(squares @ (weight * bell**2 * powers).astype(np.float32), -1, 1)
@@ -107,15 +115,15 @@ class Gaussian:
         )
         gram += 1e-6 * gram[0, 0] * np.eye(len(gram))
         self._mean_heights = slopes[:-1, 0] / gram[0, 0]
-        means = slopes[-1] / totals[-1] * self._has_level
+        means = slopes[-1] / totals[-1] * self.has_level
         return gram - np.outer(slopes[-1], means), slopes[:-1] - np.outer(totals[:-1], means)
 
     def fit(self, effects: Floats, inside: Floats, log_ratios: tuple[float, float]) -> None:
         """Fit (effects, *box), with the log of σ over the peak's within `log_ratios`."""
         self._climb(effects, inside, log_ratios)
         whole = self._mean_heights
-        if self._has_level and self.heights @ whole < _LEAST_SHARE * whole @ whole:
-            self.centre, self.log_ratio, self._has_level = self.peak, 0.0, False
+        if self.has_level and self.heights @ whole < _LEAST_SHARE * whole @ whole:
+            self.centre, self.log_ratio, self.has_level = self.peak, 0.0, False
             self._climb(effects, inside, log_ratios)
 
     def _climb(self, effects: Floats, inside: Floats, log_ratios: tuple[float, float]) -> None:
@@ -151,26 +159,89 @@ class Gaussian:
         gram, sums = self._normal_equations(effects[:, *self.box], inside, self.sigma / sigma)
         return float(sums[:, 0] @ self.heights / math.sqrt(max(gram[0, 0], 1e-30)))
 
-    def covariance(self, noise: Floats, inside: Floats, df: float) -> Floats:
-        """Return that of log σ and of the centre in voxels.
+    def _slope(self, effects: Floats, inside: Floats) -> Floats:
+        """Return the estimating equations of log σ and the centre, with the heights fitted."""
+        gram, sums = self._normal_equations(effects[:, *self.box], inside)
+        return self.heights @ _beyond_height(gram, sums) / (self.heights @ self.heights or np.inf)
 
-        `noise` are images on `box`, whose squares sum to `df` times the effect's variance.
+    def covariance(self, noise: Floats, inside: Floats, effects: Floats | None = None) -> Floats:
+        """Return that of log σ and of the centre in voxels, times the noise's degrees of freedom.
+
+        `noise` are images on `box`. With `effects` the equations' own derivative is used, so that a
+        peak that noise has flattened gets a wider region (Efron & Hinkley 1978).
         """
         gram, sums = self._normal_equations(noise, inside)
-        errors = np.linalg.solve(gram, sums.T)[1:] * np.append(1, self.sigma)[:, None]
-        return errors @ errors.T / (df * max(float(self.heights @ self.heights), 1e-60))
+        bend, scale = _beyond_height(gram, gram)[1:], np.append(1, self.sigma)
+        if effects is not None:
+            columns = []
+            for step in _DIFFERENCE * np.diag(scale):
+                ends = [copy.copy(self), copy.copy(self)]
+                for end, move in zip(ends, (-step, step), strict=True):
+                    end.log_ratio, end.centre = self.log_ratio + move[0], self.centre + move[1:]
+                columns.append(ends[0]._slope(effects, inside) - ends[1]._slope(effects, inside))
+            observed = np.column_stack(columns) / (2 * _DIFFERENCE)
+            # A fit that ended at a bound need not be at a maximum.
+            if np.linalg.eigvalsh(observed + observed.T).min() > 0:
+                bend = observed
+        errors = np.linalg.solve(bend, _beyond_height(gram, sums).T) * scale[:, None]
+        return errors @ errors.T / max(float(self.heights @ self.heights), 1e-60)
+
+
+def _beyond_height(gram: Floats, sums: Floats) -> Floats:
+    """Return (images, parameters after the height) J'Wy, with the height regressed out."""
+    return sums[:, 1:] - np.outer(sums[:, 0], gram[0, 1:] / gram[0, 0])
 
 
 class Signals(list[Gaussian]):
     """Gaussians, each fitted to what the others leave of the (effects, *box)."""
 
-    def __init__(self, region: Region, scales: Scales, effects: Floats) -> None:
-        self._region, self._scales = region, scales
-        self.left, self.inside = effects.copy(), region.searched.astype(np.float32)
+    def __init__(self, model: FieldModel, effects: Floats) -> None:
+        self._model, self._scales = model, model.scales
+        self.left, self.inside = effects.copy(), model.region.searched.astype(np.float32)
 
     def add(self, position: Floats, layer: float) -> None:
-        self.append(Gaussian(self._region, position, self._scales.sigma_vox(layer), len(self.left)))
-        self._fit(self[-1])
+        signal = Gaussian(
+            self._model.region, position, self._scales.sigma_vox(layer), len(self.left)
+        )
+        if self[0].window == math.inf if self else self._plain_is_better():
+            signal.has_level, signal.window = False, math.inf
+        self.append(signal)
+        self._fit(signal)
+
+    def _plain_is_better(self) -> bool:
+        if not isinstance(model := self._model, LinearModel):
+            return False
+        region, sigma, ratios = (
+            model.region,
+            self._scales.sigma_vox((self._scales.count - 1) / 2),
+            [],
+        )
+        for voxel in zip(*np.unravel_index(region.sample(_PROBES), region.shape), strict=True):
+            probe = Gaussian(region, np.array(voxel, float), sigma, 1)
+            probe.heights[0], noise = 1, model.values[model.effects :, *probe.box]
+            local = probe.covariance(noise, self.inside)[0, 0]
+            probe.has_level, probe.window = False, math.inf
+            ratios.append(local / probe.covariance(noise, self.inside)[0, 0])
+        return bool(np.median(ratios) > 1)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of `covariance`."""
+        return self._model.df if isinstance(self._model, LinearModel) else _SHIFTS
+
+    def covariance(self, signal: Gaussian) -> Floats:
+        """Return that of a signal's log σ, and of its centre in voxels."""
+        model = self._model
+        linear = isinstance(model, LinearModel)
+        noise = (
+            model.values[len(self.left) :, *signal.box]
+            if linear
+            else self._shifted_noise(signal.box)
+        )
+        signal.add_to(self.left, 1)
+        found = signal.covariance(noise, self.inside, self.left)
+        signal.add_to(self.left, -1)
+        return found / self.df
 
     def _fit(self, signal: Gaussian) -> None:
         low, high = self._scales.low_vox, self._scales.high_vox
@@ -180,13 +251,13 @@ class Signals(list[Gaussian]):
         signal.fit(self.left, self.inside, (next(ends), next(ends)))
         signal.add_to(self.left, -1)
 
-    def shifted_noise(self, box: Slices) -> Floats:
+    def _shifted_noise(self, box: Slices) -> Floats:
         """Return what is left of one effect on a box, after each of a lattice of circular shifts.
 
         For a lone map, these stand in for residual images.
         """
         taken, ndim = self.left[0], self.left.ndim - 1
-        count = round(SHIFTS ** (1 / ndim))
+        count = round(_SHIFTS ** (1 / ndim))
         for part, length in zip(box, taken.shape, strict=True):
             shifts = np.rint((np.arange(count) + 0.5 - count / 2) * length / count).astype(int)
             indices = np.add.outer(shifts, np.arange(part.start, part.stop))
@@ -218,9 +289,9 @@ class Signals(list[Gaussian]):
         return owners
 
 
-def fit_signals(region: Region, scales: Scales, effects: Floats, peaks: Maxima) -> Signals:
+def fit_signals(model: FieldModel, effects: Floats, peaks: Maxima) -> Signals:
     """Fit the peaks in turn, strongest first, and then twice more."""
-    signals = Signals(region, scales, effects)
+    signals = Signals(model, effects)
     for position, layer in zip(peaks.position, peaks.layer, strict=True):
         signals.add(position, layer)
     for signal in [*signals] * (2 if len(signals) > 1 else 0):

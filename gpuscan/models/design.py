@@ -118,6 +118,12 @@ def build_design(variables: Variables, given: Any, variance: str) -> Design:
     ):
         # Nothing could be permuted within these blocks, so each is one observation.
         subjects = blocks
+        if blocks.max() < design.effects + compares + design.nuisance.shape[1]:
+            raise InputError(
+                "The contrast is constant within each of the --blocks, so nothing can be permuted. "
+                "If they are groups of unequal variance, as in FEAT's design.grp, leave --blocks "
+                "out: groups get their own variances by default."
+            )
     if subjects is not None and subjects.max() + 1 < variables.images:
         source = f"{variables.source}, once reduced to its {subjects.max() + 1} subjects,"
         design = _fitted(contrast, *_summaries(contrast, subjects), source)

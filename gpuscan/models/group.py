@@ -14,7 +14,7 @@ from gpuscan.domains.lattice import Region, narrowed
 from gpuscan.domains.support import search_region, zero_background
 from gpuscan.errors import InputError
 from gpuscan.filters.scale_space import width_to_sigma_vox
-from gpuscan.image import Companion, Image
+from gpuscan.image import Companion, Image, Sphere
 from gpuscan.models.contrast import Variables
 from gpuscan.models.design import Design, build_design
 from gpuscan.models.linear import LinearModel
@@ -191,6 +191,7 @@ class Study(NamedTuple):
     notices: Sequence[str] = ()
     match: dict[str, Any] | None = None
     """Which row of a table went with which image."""
+    within: Companion | Sphere | None = None
 
 
 class GroupModel(LinearModel):
@@ -208,6 +209,7 @@ class GroupModel(LinearModel):
         self.from_components = design.from_components
         """Turns `values` into the observations, less their fit under the null."""
         self.set_region(region)
+        self.set_within(study.within)
         self._settle()
         self._choose_field()
         obstacle = f"--statistic {options.statistic}" * (options.statistic != "peak")
@@ -304,7 +306,7 @@ class GroupModel(LinearModel):
             return []
         return [
             f"With only {self.design.df} degrees of freedom each voxel's variance is a rough "
-            "estimate. --variance smoothed, the pseudo-t, is usually more sensitive."
+            "estimate. --variance smoothed, the pseudo-t, is often more sensitive."
         ]
 
     def _air_warnings(self) -> list[str]:

@@ -116,9 +116,8 @@ class LinearModel(FieldModel):
         if self.variance_vox is not None:
             taps = [AxisFilter(gaussian_taps(sigma)) for sigma in self.variance_vox[layer]]
             covered = backend.smooth(filter.coverage, taps)
-            gain = backend.combine(
-                "over_root", filter.inside, backend.combine("multiply", covered, covered)
-            )
+            square = backend.combine("multiply", covered, covered)
+            gain = self._cut(backend, backend.combine("over_root", filter.inside, square))
 
         def ratio(effect: Field, variance: Field) -> Field:
             variance = variance if taps is None else backend.smooth(variance, taps, gain)
@@ -126,6 +125,9 @@ class LinearModel(FieldModel):
             return backend.combine("multiply", t, t) if isinstance(self.field_type, FField) else t
 
         return ratio
+
+    def _cut(self, backend: Backend, field: Field) -> Field:
+        return next(self.restricted(backend, iter([Layer(field, np.ones_like)]))).values
 
     def _tested(self, filter: Filter, mixed: bool, number: int, field: Field) -> Layer:
         """Return the statistic of one scale's smoothed components."""
@@ -137,8 +139,11 @@ class LinearModel(FieldModel):
             sample = backend.gather(field, voxels).astype(np.float64)
             products = sample @ sample.T / sample.shape[1]
             error = math.sqrt(np.trace(products[1:, 1:]) / self.df)
+            field = self._cut(backend, field)
             values = backend.item_sum(field, np.eye(1, items)[0] / error)
         else:
+            # A smoothed variance needs the voxels around a small volume too.
+            field = self._cut(backend, field) if self.variance_vox is None else field
             variance = backend.item_sum(
                 field, (np.arange(items) >= effects) / self.df, squared=True
             )
@@ -146,7 +151,7 @@ class LinearModel(FieldModel):
             effect = Projections(np.eye(effects, items)[None] / math.sqrt(effects), length)
             values = self.statistic(filter, number)(*backend.project(effect, field, variance))
         # Heights in the image's units come from a fit, so the layer needs no unit of its own.
-        return Layer(values, lambda at: np.ones(len(at)), field, products, mixed)
+        return Layer(values, lambda at: np.ones(len(at)), field, products, number, mixed)
 
     def view(self) -> InputView:
         return InputView(
@@ -163,6 +168,7 @@ class ResidualModel(LinearModel):
         region, self.warnings = search_region(image, data.mask, self.zeros())
         region, self.values = _with_residuals(data.residuals, image, region, self.warnings)
         self.set_region(region)
+        self.set_within(data.within)
         count = len(self.values) - 1
         sample = self.at_sample(max(_SAMPLED_VALUES // count, 4 * count)).astype(np.float64)
         self.warnings += _series_warnings(sample[1:])

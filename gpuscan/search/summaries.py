@@ -29,19 +29,19 @@ class FieldSummary:
         """If set, it is shown the plain layers alone."""
 
     def watch(self, layers: Iterable[Layer]) -> Iterator[Layer]:
-        backend, previous, mixed, number = self._backend, None, False, 0
-        for layer in layers:
+        backend, previous, mixed = self._backend, None, False
+        for number, layer in enumerate(layers):
             if layer.mixed != mixed:
-                previous, mixed, number = None, True, 0
+                previous, mixed = None, True
             if self._with_euler:
                 own = backend.euler_curve(layer.values).astype(np.float64)
                 self.layer_ec += [] if mixed else [own]
                 between = 0 if previous is None else backend.euler_curve(layer.values, previous)
                 self.ec += own - between
-            self._keep(layer.values, number)
+            self._keep(layer.values, layer.number if mixed else number)
             if self.plain is not None and not mixed:
                 self.plain._keep(layer.values, number)
-            previous, number = layer.values, number + 1
+            previous = layer.values
             yield layer
 
     def _keep(self, values: Field, number: int) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain, groupby
+from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -24,7 +24,6 @@ _HIDING_RATIO = 1.5
 
 # So many voxels make a sweep that is neither all overhead nor out of cache.
 _VOXELS_AT_ONCE = 1 << 20
-_MIXED = attrgetter("mixed")
 
 
 class Maxima(NamedTuple):
@@ -101,7 +100,6 @@ class _Found(NamedTuple):
     at: Indices
     layer: Indices
     sign: Indices
-    mixed: Mask
     shoulder: Mask
     units: Floats
     """(n, D, 3): `Layer.unit` at the patch's nodes along each axis."""
@@ -124,20 +122,32 @@ def sweep(
     """
     backend, ndim = filter.backend, len(filter.region.shape)
     sharpness = filter.shape(ndim).kappa / (ndim / 2)
-    target = _Target(filter.region, filter.scales, floor, refine, sharpness, field_type)
-    found = []
     best: Floats | float = -np.inf
-    kinds = (windows_of(alike, target.scales.count) for _, alike in groupby(layers, _MIXED))
-    for number, window, centre in chain.from_iterable(kinds):
-        least, greatest = backend.extremes(window[centre].values).astype(np.float64).T
-        tops = {1: greatest, -1: -least}
-        for sign in signs:
-            best = np.fmax(best, tops[sign])
-        floors = target.on_grid(np.minimum(best, target.floor), number)
-        for sign in signs:
-            if np.any(tops[sign] >= floors):
-                found += _on_grid(backend, window, centre, number, sign, floors, target)
-    return _refined(_Found(*map(np.concatenate, zip(*found, strict=True))), target)
+    parts = []
+    for mixed, alike in groupby(layers, attrgetter("mixed")):
+        scales, found = filter.scales.of_mixtures if mixed else filter.scales, []
+        target = _Target(filter.region, scales, floor, refine, sharpness, field_type)
+        for number, window, centre in windows_of(alike, scales.count):
+            least, greatest = backend.extremes(window[centre].values).astype(np.float64).T
+            tops = {1: greatest, -1: -least}
+            for sign in signs:
+                best = np.fmax(best, tops[sign])
+            floors = target.on_grid(np.minimum(best, target.floor), number)
+            for sign in signs:
+                if np.any(tops[sign] >= floors):
+                    found += _on_grid(backend, window, centre, number, sign, floors, target)
+        window.clear()
+        if found:
+            made = _refined(_Found(*map(np.concatenate, zip(*found, strict=True))), target)
+            stretch = (filter.scales.count - 1) / (scales.count - 1) if mixed else 1
+            parts.append(made._replace(layer=made.layer * stretch, mixed=made.mixed | mixed))
+    return joined(parts)
+
+
+def joined(parts: Iterable[Maxima]) -> Maxima:
+    """Return them together, the highest first."""
+    maxima = Maxima(*map(np.concatenate, zip(*parts, strict=True)))
+    return maxima.take(np.argsort(-maxima.height, kind="stable"))
 
 
 def _on_grid(
@@ -176,8 +186,8 @@ def _on_grid(
     for place in set(range(3)) - {centre}:
         patch[shoulder, :, place] = np.nan
     units = _units(window, centre, at, nodes, target.region)
-    layer, signs, mixed = (np.full(len(at), one) for one in (number, sign, window[centre].mixed))
-    return [_Found(at, layer, signs, mixed, shoulder, units, patch, nodes)]
+    count = len(at)
+    return [_Found(at, np.full(count, number), np.full(count, sign), shoulder, units, patch, nodes)]
 
 
 def _units(
@@ -210,7 +220,7 @@ def _refined(found: _Found, target: _Target) -> Maxima:
     changes = np.nansum(nearness * (found.units / own[:, None, None] - 1), axis=2)
     amplitude = top * own * np.prod(1 + changes, axis=1)
     layer = found.layer + step[:, 0]
-    maxima = Maxima(
+    return Maxima(
         item,
         stat,
         found.sign * stat,
@@ -221,6 +231,5 @@ def _refined(found: _Found, target: _Target) -> Maxima:
         roundness(patches, found.units, roughness, target.region.shape),
         bend,
         stat,
-        found.mixed,
+        np.zeros(len(stat), bool),
     )
-    return maxima.take(np.argsort(-maxima.height, kind="stable"))
