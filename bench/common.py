@@ -108,6 +108,11 @@ def planted(shape: Sequence[int], centre: Any, sigma: float, xi: float, blur: fl
     return xi * signal
 
 
+def bump(shape: Sequence[int], centre: Any, sigma_vox: Any) -> Floats:
+    """Return a Gaussian of height 1."""
+    return np.exp(-np.sum(((np.indices(shape).T - centre) / sigma_vox) ** 2, axis=-1).T / 2)
+
+
 @functools.cache
 def real_study(name: str) -> tuple[Floats, nibabel.Nifti1Image]:
     """Return the contrast images of ``"wager"`` or ``"words"``, 0 outside a mask; and that mask."""

@@ -10,6 +10,7 @@ import numpy as np
 import gpuscan
 from bench.common import (
     FWHM_PER_SIGMA,
+    bump,
     print_header,
     print_row,
     real_noise,
@@ -21,15 +22,11 @@ SHAPE, AFFINE = (36, 44, 24), np.diag([4.0, 4, 4, 1])
 HOW = {"threads": 1, "backend": "cpu", "tail": "positive", "scales": 3, "kernel": "gaussian"}
 
 
-def _bump(shape: Any, centre: Any, sigma_vox: Any) -> np.ndarray:
-    return np.exp(-np.sum(((np.indices(shape).T - centre) / sigma_vox) ** 2, axis=-1).T / 2)
-
-
 def pet_study(rng: np.random.Generator) -> tuple[list[Any], dict[str, Any], Any]:
     """Six scans of a task and six of rest, stored as bytes; blood flow rises by 10% in 16 mm."""
-    head = _bump(SHAPE, np.array(SHAPE) / 2, np.array(SHAPE) * 0.42) > np.exp(-0.5)
+    head = bump(SHAPE, np.array(SHAPE) / 2, np.array(SHAPE) * 0.42) > np.exp(-0.5)
     centre, scans = np.array(SHAPE) // 2 + rng.integers(-5, 6, 3), []
-    rise = 0.1 * _bump(SHAPE, centre, 4 / FWHM_PER_SIGMA)
+    rise = 0.1 * bump(SHAPE, centre, 4 / FWHM_PER_SIGMA)
     for number, noise in enumerate(smooth_noise(rng, SHAPE, 3, 12)):
         flow = np.where(head, 50 * (1 + 0.03 * noise + rise * (number < 6)), 0.3 + 0.2 * noise)
         flow = flow.clip(0) * rng.normal(1, 0.1)
@@ -44,7 +41,7 @@ def fmri_study(rng: np.random.Generator, name: str, height: float) -> tuple[Any,
     images, mask = real_noise(name, rng), real_study(name)[1]
     inside = mask.get_fdata() > 0
     centre = rng.choice(np.argwhere(inside))
-    signal = _bump(inside.shape, centre, 22 / FWHM_PER_SIGMA / np.array(mask.header.get_zooms()))
+    signal = bump(inside.shape, centre, 22 / FWHM_PER_SIGMA / np.array(mask.header.get_zooms()))
     return images + height * images[:, *centre].std() * signal * inside, {"mask": mask}, centre
 
 

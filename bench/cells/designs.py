@@ -72,10 +72,11 @@ def _one_sample(**options: Any) -> Trial:
     return lambda rng: _p_value(smooth_noise(rng, _SHAPE, 3, 12), rng, **_SEARCH | options)
 
 
-def _real(name: str, **options: Any) -> Trial:
-    """The fewest draws that give an exact 5% test, at two widths, keep 1000 runs affordable."""
-    given = {"mask": real_study(name)[1], "draws": 20, "scales": 2} | options
-    return lambda rng: _p_value(real_noise(name, rng), rng, **given)
+def _real(name: str, part: slice = slice(None), **options: Any) -> Trial:
+    """`part` is of the first axis. Twenty draws are the fewest that give an exact 5% test."""
+    mask = real_study(name)[1].slicer[part]
+    given = {"mask": mask} | ({} if "inference" in options else {"draws": 20}) | options
+    return lambda rng: _p_value(real_noise(name, rng)[:, part], rng, **given)
 
 
 def _cell(name: str, text: str, make: Any, *arguments: Any, **options: Any) -> Cell:
@@ -122,8 +123,23 @@ CELLS = [
     _cell("blocks", "4 blocks of 4, each with a level of its own", _blocks),
     *(_cell(name, f"12 subjects; {name}", _one_sample, **how) for name, how in _STATISTICS.items()),
     *(
-        _cell(f"{name}-{study}", f"real noise ({study}); {name}", _real, study, **how)
+        _cell(
+            f"{name}-{study}",
+            f"real noise ({study}), one hemisphere; {name}",
+            _real,
+            study,
+            slice(25),
+            scales=2,
+            **how,
+        )
         for study in ("wager", "words")
         for name, how in _STATISTICS.items()
+    ),
+    *(
+        _cell(
+            f"matched-{name}-{study}", f"real noise ({study}); matched; {name}", _real, study, **how
+        )
+        for study in ("wager", "words")
+        for name, how in {"ec": {"inference": "ec"}, "flips": {"scales": 4}}.items()
     ),
 ]
