@@ -92,7 +92,7 @@ def power(runs: int) -> None:
 
 
 def _strong(name: str, fwhm: float, runs: int) -> Iterator[tuple[float, ...]]:
-    rng, height = np.random.default_rng(1), 14 / len(real_study(name)[0]) ** 0.5
+    rng, height = np.random.default_rng(round(fwhm)), 14 / len(real_study(name)[0]) ** 0.5
     for _ in range(runs):
         signal = Planted(name, fwhm, rng)
         result = signal.search(height)
