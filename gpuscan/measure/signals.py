@@ -216,8 +216,9 @@ class Signals(list[Gaussian]):
             self._scales.sigma_vox((self._scales.count - 1) / 2),
             [],
         )
-        for voxel in zip(*np.unravel_index(region.sample(_PROBES), region.shape), strict=True):
-            probe = Gaussian(region, np.array(voxel, float), sigma, 1)
+        voxels = np.argwhere(region.searched)
+        for voxel in voxels[(2 * np.arange(_PROBES) + 1) * len(voxels) // (2 * _PROBES)]:
+            probe = Gaussian(region, voxel.astype(float), sigma, 1)
             probe.heights[0], noise = 1, model.values[model.effects :, *probe.box]
             local = probe.covariance(noise, self.inside)[0, 0]
             probe.has_level, probe.window = False, math.inf
