@@ -62,7 +62,9 @@ def wager(data):
 
 @pytest.mark.parametrize("inference", ["permutation", "ec"])
 def test_wager_peaks(wager, inference):
-    result = gpuscan.group(str(wager / "con_*.img"), inference=inference, draws=300)
+    result = gpuscan.group(
+        str(wager / "con_*.img"), inference=inference, draws=300, kernel="gaussian"
+    )
     for place, on_grid in [((7, 24, 54), 7.25), ((45, 7, 45), 7.13)]:
         distances = np.linalg.norm(columns(result.peaks, "xyz") - place, axis=1)
         assert distances.min() < 4.5  # one voxel

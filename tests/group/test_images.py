@@ -21,7 +21,7 @@ def test_voxels_missing_in_one_subject_are_left_out(tmp_path, blank, masked):
     mask = np.ones(SHAPE, bool) if masked else None
     result = gpuscan.group(write(tmp_path, images), mask=mask, **UNSMOOTHED)
     assert_map(result, expected)
-    (warning,) = result.warnings
+    (warning,) = (one for one in result.warnings if "pseudo-t" not in one)
     assert warning.startswith("24 voxels are missing") and "s3.nii" in warning
 
 

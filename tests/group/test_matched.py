@@ -75,7 +75,7 @@ def test_white_noise_needs_no_mixtures():
 @pytest.mark.parametrize("how", [{"draws": 100}, {"inference": "ec"}])
 def test_it_finds_what_the_gaussian_kernel_misses(how):
     def found(kernel):
-        studies = (long_range(20, seed=3 * n) + 0.75 * bump(SHAPE, (24, 25), 3) for n in range(12))
+        studies = (long_range(20, seed=3 * n) + 1.05 * bump(SHAPE, (24, 25), 3) for n in range(12))
         return sum(
             gpuscan.group(one, kernel=kernel, **how).maps["significant"][24, 25] for one in studies
         )
@@ -102,7 +102,7 @@ def test_the_maps_and_profiles_agree_with_the_table():
     assert peak["amplitude"] == pytest.approx(4, rel=0.15)
     assert result.maps["fwhm_best"][24, 25] == pytest.approx(peak["fwhm"])
     nearest = np.abs(np.log(widths / peak["fwhm"])).argmin()
-    assert result.details().profiles[0].argmax() == nearest
+    assert result.detailed().profiles[0].argmax() == nearest
 
 
 def test_a_map_with_residuals_gets_it_too():

@@ -91,7 +91,10 @@ def test_every_width_has_its_own_t_field():
     layers = [stats.ttest_1samp(smoothed(images, width), 0).statistic for width in WIDTHS]
     result = gpuscan.group(images, tail="positive", **SEARCH)
     assert_map(result, np.max(layers, axis=0))
-    np.testing.assert_allclose(result.maps["fwhm_best"], np.take(WIDTHS, np.argmax(layers, axis=0)))
+    best = np.where(
+        result.maps["significant"], result.peaks["fwhm"], np.take(WIDTHS, np.argmax(layers, axis=0))
+    )
+    np.testing.assert_allclose(result.maps["fwhm_best"], best, rtol=1e-6)
 
 
 def test_pooled_variance():

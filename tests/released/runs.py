@@ -13,8 +13,11 @@ KNOWN = "--noise-sd 1 --noise-fwhm 0"
 SIMULATE = "--inference simulation --draws 39"
 TILES = "--fwhm 3:6 --memory 2M"
 BOX = "--region 0:100,0:80"
+# These give the released statistics.
+PLAIN = "--kernel gaussian"
+STUDENT = f"{PLAIN} --variance voxel"
 STUDY = "group study.npy --design study.csv"
-RESIDUALS = "scan first-level.npy --residuals residuals.npy"
+RESIDUALS = f"scan first-level.npy --residuals residuals.npy {PLAIN}"
 
 
 def _reused(names, mask=None, **options):
@@ -38,7 +41,15 @@ def _array_on_masks_grid(backend):
 
 def _group_of_arrays(backend):
     images, design = list(np.load("study.npy")), {"group": ["a", "b"] * 7}
-    return gpuscan.group(images, design=design, contrast="b - a", draws=99, backend=backend)
+    return gpuscan.group(
+        images,
+        design=design,
+        contrast="b - a",
+        draws=99,
+        backend=backend,
+        kernel="gaussian",
+        variance="voxel",
+    )
 
 
 def _events_of_array(backend):
@@ -118,22 +129,23 @@ RUNS = {
     "tiles-picture": "scan wide-cells.tif --fwhm 3:5 --memory 4M",
     "tiles-poisson": f"scan wide-counts.npy --noise poisson --exposure wide-ramp.npy {TILES}",
     "tiles-bernoulli": f"scan wide-defects.npy --noise bernoulli {TILES}",
-    "group-one-sample": "group task.npy --draws 199 --seed 2",
-    "group-ec": "group task.npy --inference ec --save-fields",
-    "group-volumes": "group s0*.nii --fwhm 7:12 --draws 99 --tail positive",
-    "group-exact": "group few.npy --tail positive --noise-fwhm 0 --fwhm 2:6 --alpha 0.2",
-    "group-too-few-draws": "group few.npy --variance pooled",
-    "group-many": "group many.npy --fwhm 4",
-    "group-unequal": "group unequal.npy --inference ec",
-    "group-paired": "group task.npy --minus rest.npy --draws 99",
+    "group-one-sample": f"group task.npy --draws 199 --seed 2 {PLAIN}",
+    "group-ec": f"group task.npy --inference ec --save-fields {PLAIN}",
+    "group-volumes": f"group s0*.nii --fwhm 7:12 --draws 99 --tail positive {PLAIN}",
+    "group-exact": f"group few.npy --tail positive --noise-fwhm 0 --fwhm 2:6 --alpha 0.2 {PLAIN}",
+    "group-too-few-draws": f"group few.npy --variance pooled {PLAIN}",
+    "group-many": f"group many.npy --fwhm 4 {PLAIN}",
+    "group-unequal": f"group unequal.npy --inference ec {PLAIN}",
+    "group-paired": f"group task.npy --minus rest.npy --draws 99 {PLAIN}",
     "group-scaled": "group flow.npy --minus baseline.npy --global-scaling --variance pooled",
-    "group-two-sample": "group task.npy --versus rest.npy --draws 99 --spacing 2,3",
-    "group-two-sample-exact": "group few.npy --versus four.npy --fwhm 4 --alpha 0.01",
-    "group-patchy": "group patchy.npy --variance pooled --inference ec --fwhm 4:6",
-    "group-factors": f"{STUDY} --contrast 'patients - controls' --draws 99",
-    "group-covariate": f"{STUDY} --contrast age --columns group,age --inference ec",
-    "group-matrix": "group study.npy --design matrix.csv --contrast '(b - a)/2' --inference ec",
-    "group-matched": "group s0*.nii --design files.csv --contrast mean --fwhm 8 --draws 99",
+    "group-two-sample": f"group task.npy --versus rest.npy --draws 99 --spacing 2,3 {STUDENT}",
+    "group-two-sample-exact": f"group few.npy --versus four.npy --fwhm 4 --alpha 0.01 {STUDENT}",
+    "group-patchy": f"group patchy.npy --variance pooled --inference ec --fwhm 4:6 {PLAIN}",
+    "group-factors": f"{STUDY} --contrast 'patients - controls' --draws 99 {STUDENT}",
+    "group-covariate": f"{STUDY} --contrast age --columns group,age --inference ec {PLAIN}",
+    "group-matrix": "group study.npy --design matrix.csv --contrast '(b - a)/2' --inference ec "
+    + STUDENT,
+    "group-matched": f"group s0*.nii --design files.csv --contrast mean --fwhm 8 --draws 99 {PLAIN}",
     "group-arrays": _group_of_arrays,
     "events": "events points.csv",
     "events-rate": f"events points.csv {BOX} --background 0.075 --tail both --save-fields",
@@ -267,7 +279,7 @@ REFUSALS = [
     "group task.npy --design study.csv --contrast age",
     STUDY,
     f"{STUDY} --contrast height",
-    f"{STUDY} --contrast 'age * patients'",
+    f"{STUDY} --contrast 'age ** patients'",
     "group study.npy --design matrix.csv --contrast a",
     "events points.csv --mark status",
     "events points.csv --mark status --case dead",

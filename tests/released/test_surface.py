@@ -24,6 +24,8 @@ def test_names_parameters_and_flags_remain():
     # The released constructor needed private arguments, so no program could call it.
     for record in old, new:
         del record["names"]["gpuscan"]["Result"]["parameters"]
+    # Student's t was no valid test of groups that differ in variance.
+    old["names"]["gpuscan"]["group"]["parameters"]["variance"]["default"] = "'auto'"
     require_none([*differences(old, new, exact=False), *_newly_required(old, new)])
 
 
