@@ -26,6 +26,7 @@ from gpuscan.arrays import Floats
 
 DRAWS = 1000
 SEARCH = {"spacing": 2, "fwhm": (6, 30), "scales": 8, "backend": "cpu", "quiet": True}
+SEARCH |= {"kernel": "gaussian"}
 
 
 def _images(count: int, fwhm_vox: float = 0) -> Iterator[Floats]:

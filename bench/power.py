@@ -41,7 +41,8 @@ def share_found(shape, sigma, signal, group, amplitude: float, runs: int) -> flo
             results = pipeline.run(images[0] for images in studies)
         else:
             results = [
-                gpuscan.group(s, variance=variance, inference="ec", **shared) for s in studies
+                gpuscan.group(s, variance=variance, inference="ec", kernel="gaussian", **shared)
+                for s in studies
             ]
         for centre, result in zip(centres, results, strict=True):
             points = np.column_stack([result.peaks[axis] for axis in "ijk"[: len(shape)]])

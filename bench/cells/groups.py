@@ -26,7 +26,7 @@ _NOISES = {"Gaussian": smooth_noise, "long-tailed": long_tailed_noise, "varying"
 def _p_value(images: Floats, rng: np.random.Generator, **options: Any) -> float:
     seed = int(rng.integers(2**31))
     return gpuscan.group(
-        images, draws=_DRAWS, seed=seed, threads=1, backend="cpu", **options
+        images, draws=_DRAWS, seed=seed, threads=1, backend="cpu", kernel="gaussian", **options
     ).p_value
 
 
@@ -72,7 +72,14 @@ def _first_level(correlation: float, kept: int | None = None) -> Trial:
         if kept:
             residuals = residuals[np.linspace(0, frames - 1, kept).astype(int)] / sd
         return gpuscan.scan(
-            t / sd, residuals=residuals, stat="t", df=df, mask=mask, threads=1, backend="cpu"
+            t / sd,
+            residuals=residuals,
+            stat="t",
+            df=df,
+            mask=mask,
+            threads=1,
+            backend="cpu",
+            kernel="gaussian",
         ).p_value
 
     return trial

@@ -203,7 +203,7 @@ class ScaleSearch:
         display.regions, display.region_offsets = regions.shapes, regions.offsets
         search = {"voxels": model.searched.voxels, "axes": region.axes, "fwhm": model.widths}
         search |= {"field": null.field_type.name, "df": null.field_type.df, "refined": null.refined}
-        search["curvatures"] = null.curvatures
+        search |= {"curvatures": null.curvatures, "fitted": bool(regions.signals)}
         if null.method == "simulation":
             search["standard_error"] = null.standard_error(float(maxima[0].height[0]))
         ends = [end * region.spacing * FWHM_PER_SIGMA for end in (scales.low_vox, scales.high_vox)]

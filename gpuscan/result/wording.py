@@ -131,6 +131,7 @@ def methods(result: Record) -> tuple[str, list[str]]:
     sentences = [
         *subject(result).methods,
         *noise_words(result).methods,
+        *_matched_methods(result),
         *_extent_methods(result),
         f"Family-wise p-values, corrected for the whole search, came from {source};",
         _threshold(result),
@@ -140,16 +141,24 @@ def methods(result: Record) -> tuple[str, list[str]]:
             f"Intervals are the extents of approximate {CONFIDENCE:.0%} joint confidence regions "
             "for each peak's position and width."
         )
-        # Earlier results have no offsets, and took their regions from the curvature.
-        has_residuals = result.noise["model"] in ("group", "residuals")
-        if has_residuals and result.display.region_offsets is not None:
+        if result.search.get("fitted"):
+            source = "residuals" if result.noise["model"] in ("group", "residuals") else "map"
             sentences.append(
                 "Widths and regions came from a least-squares fit of a Gaussian to the effect, "
-                "with errors from the residuals."
+                f"with errors from the {source}."
             )
     text = " ".join(sentences).replace(" x ", " × ")
     cited = set(re.findall(rf"\(({'|'.join(_REFERENCES)}), \d{{4}}\)", text))
     return text, [reference for name, reference in _REFERENCES.items() if name in cited]
+
+
+def _matched_methods(result: Record) -> list[str]:
+    if not (weights := result.noise.get("matched", {}).get("weights")):
+        return []
+    return [
+        f"The search included {len(weights)} mixtures of the Gaussian kernels, each matched to a "
+        "signal of one width by the noise's covariance across widths."
+    ]
 
 
 def statistic_name(result: Record) -> str:
@@ -283,6 +292,7 @@ def _scale_search(result: Record, searched: str) -> tuple[str, list[str]]:
     long = f"a full width at half maximum (FWHM) of {short}"
     if options["scales"] > 1:
         short = f"{low} to {high} {unit} in {options['scales']} scales"
+        short += ", with matched kernels" * bool(_matched_methods(result))
         long = (
             f"{options['scales']} widths, evenly spaced in their logarithm from {low} to {high} "
             f"{unit} full width at half maximum (FWHM)"

@@ -155,3 +155,22 @@ def test_a_small_volume_lowers_the_threshold_and_hides_the_rest(how):
     np.testing.assert_allclose(
         small.maps["stat_max"][within], whole.maps["stat_max"][within], atol=1e-4
     )
+
+
+def test_the_output_says_that_mixtures_were_searched():
+    result = gpuscan.group(long_range(12), draws=20)
+    assert "with matched kernels" in str(result.summary())
+
+
+@pytest.mark.parametrize("sigma", [3, 6])
+def test_a_broad_signal_in_a_lone_map_has_its_own_width(sigma):
+    shape, rows = (90, 100), []
+    for seed in range(9):
+        noise = long_range(1, shape, 3 * seed)[0]
+        z = (noise - noise.mean()) / noise.std() + 12 * bump(shape, (45, 50), sigma)
+        peaks = gpuscan.scan(z, stat="z").peaks
+        near = peaks[np.hypot(peaks["i"] - 45, peaks["j"] - 50) < 2 * sigma]
+        rows.append((len(near), *near[0][["fwhm", "amplitude", "fwhm_low", "fwhm_high"]]))
+    (count, fwhm, amplitude, low, high), true = np.transpose(rows), sigma * FWHM_PER_SIGMA
+    assert np.median([count, fwhm, amplitude], axis=1) == pytest.approx([1, true, 12], rel=0.1)
+    assert np.sum((low <= true) & (true <= high)) >= 8

@@ -145,7 +145,7 @@ RUNS = {
     "group-covariate": f"{STUDY} --contrast age --columns group,age --inference ec {PLAIN}",
     "group-matrix": "group study.npy --design matrix.csv --contrast '(b - a)/2' --inference ec "
     + STUDENT,
-    "group-matched": f"group s0*.nii --design files.csv --contrast mean --fwhm 8 --draws 99 {PLAIN}",
+    "group-matched": "group s0*.nii --design files.csv --contrast mean --fwhm 8 --draws 99",
     "group-arrays": _group_of_arrays,
     "events": "events points.csv",
     "events-rate": f"events points.csv {BOX} --background 0.075 --tail both --save-fields",
