@@ -72,7 +72,8 @@ class Mixtures:
 
     def _learn(self, filter: Filter, means: Floats, basis: list[int]) -> None:
         """`means` are (layers, images, voxels)."""
-        rows = (means / np.linalg.norm(means[0], axis=0)).reshape(len(means), -1)
+        # By its largest layer, so that quiet air beside the brain cannot outweigh all the rest.
+        rows = (means / np.linalg.norm(means, axis=1).max(axis=0)).reshape(len(means), -1)
         covariance = rows @ rows.T
         own, sigmas = (
             one.sigma_vox(np.arange(one.count))

@@ -10,6 +10,7 @@ from scipy import stats
 
 import gpuscan
 from gpuscan.filters import matched
+from gpuscan.result.wording import methods
 from tests.group.studies import SEARCH, UNSMOOTHED, WIDTHS, smoothed, study, t_map
 from tests.group.test_permutation import assert_enumerates
 from tests.synthetic import FWHM_PER_SIGMA, bump
@@ -27,7 +28,7 @@ def by_hand(images):
     """Return (images, kernels, *shape): the local means, and then the mixtures C⁻¹m."""
     cover = np.ones((1, *images.shape[1:]))
     means = np.array([smoothed(images, width) / smoothed(cover, width) for width in WIDTHS])
-    rows = (means / np.linalg.norm(means[0], axis=0)).reshape(3, -1)
+    rows = (means / np.linalg.norm(means, axis=1).max(axis=0)).reshape(3, -1)
     covariance, squares = rows @ rows.T, np.square(WIDTHS)
     responses = squares / np.add.outer(squares, squares)
     weights = np.linalg.solve(covariance + 0.05 * np.diag(np.diag(covariance)), responses).T
@@ -159,7 +160,7 @@ def test_a_small_volume_lowers_the_threshold_and_hides_the_rest(how):
 
 def test_the_output_says_that_mixtures_were_searched():
     result = gpuscan.group(long_range(12), draws=20)
-    assert "with matched kernels" in str(result.summary())
+    assert "mixtures of the Gaussian kernels" in methods(result)[0]
 
 
 @pytest.mark.parametrize("sigma", [3, 6])
