@@ -35,7 +35,7 @@ METHODS = {
     "Gaussian scales": {"kernel": "gaussian"},
     "matched": {"kernel": "matched"},
     "cluster mass": ONE_WIDTH | {"statistic": "cluster"},
-    "TFCE": ONE_WIDTH | {"statistic": "tfce", "draws": 60},
+    "TFCE": ONE_WIDTH | {"statistic": "tfce", "draws": 100},
 }
 # The spread of the log of the least height found, and the step in it after each run.
 _SPREAD, _STEP = 0.2, 0.12

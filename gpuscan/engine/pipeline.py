@@ -14,7 +14,7 @@ from gpuscan.backends.selection import Selection
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.choice import inference_for
 from gpuscan.inference.formula import euler_checked
-from gpuscan.inference.null import Inference, Null
+from gpuscan.inference.null import Inference, Null, p_from_log
 from gpuscan.measure.explained import unexplained, without_surrounds
 from gpuscan.measure.intervals import fitted_effects, with_regions
 from gpuscan.measure.peaks import (
@@ -118,7 +118,7 @@ class Pipeline:
             peaks=peak_table(found.columns),
             threshold=null.threshold,
             stat_max=top,
-            p_value=float(np.exp(null.log_p(np.array(top)))) if top else 1.0,
+            p_value=float(p_from_log(null.log_p(np.array(top)))) if top else 1.0,
             warnings=[fallback, *warnings] if fallback else warnings,
             noise=model.noise,
             search=search,

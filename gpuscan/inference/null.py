@@ -64,6 +64,12 @@ class Inference:
         return self.known
 
 
+def p_from_log(log_p: ArrayLike) -> Floats:
+    """Return p-values. A share of the draws, such as 5 in 100, comes back as exactly 0.05."""
+    p = np.exp(log_p)
+    return np.where(p > 1e-5, np.round(p, 15), p)
+
+
 def empirical_null(
     method: str, maxima: Floats, alpha: float, unseen: int, refined: bool, field_type: ZField = Z
 ) -> Null:

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.domains.lattice import Region
-from gpuscan.inference.null import Null
+from gpuscan.inference.null import Null, p_from_log
 from gpuscan.search.sweep import Maxima
 
 
@@ -49,7 +49,7 @@ def cluster_table(
         "voxels": voxels,
         "volume": voxels * region.spacing.prod(),
         "mass": np.bincount(member, np.maximum(sizes - floor, 0)).astype(float),
-        "p_fwe": np.exp(null.log_p(best)),
+        "p_fwe": p_from_log(null.log_p(best)),
         "score": best,
         "peak": rank,
         "stat": stat,

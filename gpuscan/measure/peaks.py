@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuscan.arrays import Array, Floats
 from gpuscan.image import Grid
-from gpuscan.inference.null import Null
+from gpuscan.inference.null import Null, p_from_log
 from gpuscan.measure.distinct import distinct, merge_plateaus
 from gpuscan.measure.fits import heights_above_level, heights_above_zero, refit_sources
 from gpuscan.measure.intervals import ConfidenceRegions
@@ -112,7 +112,7 @@ def peak_columns(
     return {
         "rank": np.arange(1, len(stat) + 1),
         "stat": stat,
-        "p_fwe": np.exp(log_p),
+        "p_fwe": p_from_log(log_p),
         "log10_p_fwe": log_p / math.log(10),
         "p_unc": p_unc,
         "fwhm": fwhm,

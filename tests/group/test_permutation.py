@@ -140,3 +140,8 @@ def test_pooling_an_uneven_variance_avoids_the_formula():
     images = study(5, (40, 40)) * np.linspace(1, 5, 40)
     assert gpuscan.group(images, variance="pooled").search["method"] == "permutation"
     assert "too small" in gpuscan.group(images, variance="pooled", inference="ec").warnings[0]
+
+
+def test_a_p_value_at_the_level_is_not_above_it():
+    result = gpuscan.group(study(12, height=3), draws=20, **UNSMOOTHED)
+    assert result.p_value == result.peaks["p_fwe"][0] == result.clusters["p_fwe"][0] == 0.05
