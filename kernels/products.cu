@@ -48,27 +48,42 @@ __device__ __forceinline__ void multiply_tile(
     }
 }
 
-// This thread's part of `Projections` in gpuscan/backends/protocol.py: the numerators, and what the
-// later directions take from the norms. weights is (directions, items, draws).
-__device__ __forceinline__ void project_tile(
+// Calls use(i, numerators, explained) for this thread's rows FROM to TO of `Projections` in
+// gpuscan/backends/protocol.py; explained is what the later directions take from the norms.
+template <int FROM, int TO, bool LENGTH, typename Use>
+__device__ __forceinline__ void project_rows(
     const Tile& tile, const float* __restrict__ weights, const float* __restrict__ field,
-    long long draws, int directions, int effects, int added, int items, long long size,
-    float (&sums)[EACH][EACH], float (&explained)[EACH][EACH]) {
-    float squares[EACH][EACH] = {};
-    const int first = max(effects, 1);
+    long long draws, int directions, int first, int added, int items, long long size, Use use) {
+    float sums[EACH][EACH], explained[EACH][EACH] = {}, squares[EACH][EACH] = {};
     for (int k = directions - 1; k >= 0; k--) {
         multiply_tile(tile, weights + k * draws * items, field, draws, items, size, sums);
         const float sign = k < first ? 0.0f : k < first + added ? -1.0f : 1.0f;
-        for (int i = 0; i < EACH; i++)
+        for (int i = FROM; i < TO; i++)
             for (int j = 0; j < EACH; j++) {
                 const float square = sums[i][j] * sums[i][j];
                 explained[i][j] += sign * square;
-                if (k < effects) squares[i][j] += square;
+                if (LENGTH && k < first) squares[i][j] += square;
             }
     }
-    if (effects > 0)
-        for (int i = 0; i < EACH; i++)
-            for (int j = 0; j < EACH; j++) sums[i][j] = sqrtf(squares[i][j]);
+#pragma unroll
+    for (int i = FROM; i < TO; i++) {
+        for (int j = 0; LENGTH && j < EACH; j++) sums[i][j] = sqrtf(squares[i][j]);
+        use(i, sums[i], explained[i]);
+    }
+}
+
+// weights is (directions, items, draws). A length takes a third sum, for which the registers hold
+// only half of the rows at a time.
+template <typename Use>
+__device__ __forceinline__ void project_tile(
+    const Tile& tile, const float* __restrict__ weights, const float* __restrict__ field,
+    long long draws, int directions, int effects, int added, int items, long long size, Use use) {
+    if (effects == 0) {
+        project_rows<0, EACH, false>(tile, weights, field, draws, directions, 1, added, items, size, use);
+        return;
+    }
+    project_rows<0, EACH / 2, true>(tile, weights, field, draws, directions, effects, added, items, size, use);
+    project_rows<EACH / 2, EACH, true>(tile, weights, field, draws, directions, effects, added, items, size, use);
 }
 
 // project: each draw's numerator at every voxel, and what is under its root.
@@ -78,22 +93,21 @@ __device__ __forceinline__ void project_tile(
 // Input:   where lefts would be negative or NaN, it is 0.
 // Launch:  THREADS a block, one block a Tile.
 // Traffic: as projection_extremes, and 4 or 8 bytes written per voxel of each draw.
-extern "C" __global__ void __launch_bounds__(THREADS) project(
+extern "C" __global__ void __launch_bounds__(THREADS, 4) project(
     const float* __restrict__ weights, const float* __restrict__ field,
     const float* __restrict__ norms, float* __restrict__ tops, float* __restrict__ lefts,
     long long draws, int directions, int effects, int added, int items, long long size) {
     const Tile tile(draws);
-    float sums[EACH][EACH], explained[EACH][EACH] = {};
-    project_tile(tile, weights, field, draws, directions, effects, added, items, size, sums, explained);
-#pragma unroll
-    for (int i = 0; i < EACH; i++)
+    const auto use = [&](int i, const float (&sums)[EACH], const float (&explained)[EACH]) {
 #pragma unroll
         for (int j = 0; j < EACH; j++) {
             if (tile.row(i) >= draws || tile.voxel(j) >= size) continue;
             const long long at = tile.row(i) * size + tile.voxel(j);
-            tops[at] = sums[i][j];
-            if (norms) lefts[at] = fmaxf(norms[tile.voxel(j)] - explained[i][j], 0.0f);
+            tops[at] = sums[j];
+            if (norms) lefts[at] = fmaxf(norms[tile.voxel(j)] - explained[j], 0.0f);
         }
+    };
+    project_tile(tile, weights, field, draws, directions, effects, added, items, size, use);
 }
 
 // projection_extremes: the least and greatest of each draw's ratio over the voxels.
@@ -103,21 +117,18 @@ extern "C" __global__ void __launch_bounds__(THREADS) project(
 // Input:   a voxel that is NaN, or has nothing left under the root, is skipped.
 // Launch:  THREADS a block, one block a Tile.
 // Traffic: the field once for each direction and SIDE draws, mostly from the cache.
-extern "C" __global__ void __launch_bounds__(THREADS) projection_extremes(
+extern "C" __global__ void __launch_bounds__(THREADS, 4) projection_extremes(
     const float* __restrict__ weights, const float* __restrict__ field,
     const float* __restrict__ norms, unsigned* keys,
     long long draws, int directions, int effects, int added, int items, long long size) {
     const Tile tile(draws);
-    float sums[EACH][EACH], explained[EACH][EACH] = {};
-    project_tile(tile, weights, field, draws, directions, effects, added, items, size, sums, explained);
-#pragma unroll
-    for (int i = 0; i < EACH; i++) {
+    const auto use = [&](int i, const float (&sums)[EACH], const float (&explained)[EACH]) {
         unsigned low = 0, high = 0;
 #pragma unroll
         for (int j = 0; j < EACH; j++) {
             if (tile.voxel(j) >= size) continue;
-            const float left = norms ? norms[tile.voxel(j)] - explained[i][j] : 1.0f;
-            const float value = left > 0.0f ? sums[i][j] / sqrtf(left) : not_a_number();
+            const float left = norms ? norms[tile.voxel(j)] - explained[j] : 1.0f;
+            const float value = left > 0.0f ? sums[j] / sqrtf(left) : not_a_number();
             low = max(low, sort_key(-value));
             high = max(high, sort_key(value));
         }
@@ -131,7 +142,8 @@ extern "C" __global__ void __launch_bounds__(THREADS) projection_extremes(
             if (low > own[0]) atomicMax(own, low);
             if (high > own[1]) atomicMax(own + 1, high);
         }
-    }
+    };
+    project_tile(tile, weights, field, draws, directions, effects, added, items, size, use);
 }
 
 // item_sum: the weighted sum of the items, or of their squares.

@@ -89,7 +89,7 @@ def _fitted(model: Any, peaks: Maxima, signals: Signals) -> tuple[Maxima, Floats
     space, and (2, peaks) ends in layers.
     """
     region, scales, df = model.region, model.scales, signals.df
-    heights = np.array([signal.heights[0] for signal in signals])
+    heights = np.array([signal.tops[0] for signal in signals])
     linear = isinstance(model, LinearModel)
     heights = heights * model.unit if linear else model.source_type.from_z(heights * model.sd)
     shapes = np.array([*map(signals.covariance, signals)])

@@ -64,6 +64,8 @@ class Gaussian:
         self._region, self.peak, self.peak_sigma = region, centre, sigma_vox
         self.centre, self.log_ratio, self.heights = centre, 0.0, np.zeros(effects)
         self.has_level, self.window = True, _WINDOW
+        self.tops = self.heights
+        """The heights with the level beneath them."""
 
     @property
     def sigma(self) -> Floats:
@@ -116,6 +118,7 @@ class Gaussian:
         gram += 1e-6 * gram[0, 0] * np.eye(len(gram))
         self._mean_heights = slopes[:-1, 0] / gram[0, 0]
         means = slopes[-1] / totals[-1] * self.has_level
+        self._levels = totals[:-1] / totals[-1] * self.has_level, means[0]
         return gram - np.outer(slopes[-1], means), slopes[:-1] - np.outer(totals[:-1], means)
 
     def fit(self, effects: Floats, inside: Floats, log_ratios: tuple[float, float]) -> None:
@@ -131,6 +134,7 @@ class Gaussian:
         for number in range(_MOST_STEPS):
             gram, sums = self._normal_equations(effects[:, *self.box], inside)
             self.heights = sums[:, 0] / gram[0, 0]
+            self.tops = self._levels[0] + self.heights * (1 - self._levels[1])
             if not (square := self.heights @ self.heights):
                 return
             slope = self.heights @ sums / square - gram[0]

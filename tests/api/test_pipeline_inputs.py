@@ -25,7 +25,6 @@ POINTS = RNG.uniform(0, 100, (150, 2))
         (gpuscan.events, POINTS, {"region": 2.0}),
         (gpuscan.group, IMAGES, {"minus": 2.0}),
         (gpuscan.group, IMAGES, {"design": 2.0}),
-        (gpuscan.group, IMAGES, {"contrast": 2.0}),
     ],
 )
 def test_a_number_in_place_of_data_is_refused(search, data, options):

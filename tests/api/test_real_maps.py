@@ -5,6 +5,7 @@ import json
 import nibabel
 import numpy as np
 import pytest
+from scipy import stats
 
 import gpuscan
 from tests.synthetic import columns
@@ -23,7 +24,11 @@ def test_spm_auditory(data):
     assert result.search["voxels"] == spm["search_voxels"]
     for rank, peak in enumerate(spm["peaks"][:6]):
         assert has_peak(result.peaks[rank : rank + 1], peak["xyz_mm"], within_mm=3)
-        assert result.peaks["amplitude"][rank] == pytest.approx(peak["t"], rel=0.1)
+        # The Gaussian is fitted to the map as z.
+        fitted, listed = stats.norm.isf(
+            stats.t.sf([result.peaks["amplitude"][rank], peak["t"]], 84)
+        )
+        assert fitted == pytest.approx(listed, rel=0.1)
 
 
 def test_a_nan_background_is_the_same_as_the_mask(data):

@@ -42,7 +42,8 @@ def assert_as_whole(image, memory="2M", **options):
         (0, WHITE),
         (0, {}),
         (1.2, {"sigma": (1.5, 3)}),
-        (1.2, {"stat": "t", "df": 40, "sigma": (1.5, 3)}),
+        # With any of its noise estimated, a whole statistic map is fitted, and tiles are not.
+        (1.2, {"stat": "t", "df": 40, "sigma": (1.5, 3), "noise_sd": 1, "noise_fwhm": 2.8}),
     ],
     ids=["known", "estimated", "smooth", "t"],
 )

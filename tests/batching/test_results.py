@@ -70,7 +70,7 @@ def test_every_model(change, options):
 def test_a_misfit_is_noticed_among_good_frames():
     stack = np.array([noise((96, 96), n, blur) for n, blur in enumerate([0, 2, 0])])
     found = batch(stack, jobs=1, **OPTIONS)
-    assert ["Euler" in text for text in found.summary["warnings"]] == [False, True, False]
+    assert ["too small" in text for text in found.summary["warnings"]] == [False, True, False]
     assert_same_as_scan(found, "array[1]", gpuscan.scan(stack[1], **OPTIONS))
 
 

@@ -29,7 +29,7 @@ def test_equally_noisy_images_have_the_t_fields_expected_ec(samples, tail, tails
 
 @pytest.mark.parametrize("sigma", [(2, 2), (2, 4)], ids=str)
 def test_the_curvatures_of_stationary_residuals_are_the_closed_forms(sigma):
-    result = gpuscan.group(study(20, (240, 220)), sigma=sigma, **FORMULA)
+    result = gpuscan.group(study(20, (240, 220)), sigma=sigma, kernel="gaussian", **FORMULA)
     measured, closed = np.array(result.search["curvatures"]), rectangle((240, 220), *sigma)
     # A thousand sampled cells on 19 degrees of freedom leave a standard error of 1.5%.
     assert measured[2] == pytest.approx(closed[2], rel=3 * 0.015)
