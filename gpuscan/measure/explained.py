@@ -71,21 +71,30 @@ def unexplained(
             [weight * means(images, row, n) for n, weight in enumerate(weights) if weight], 0
         )
 
+    def stands(row: int, whole: Floats, left: Floats) -> bool:
+        """Say whether a peak is still significant when its response falls to `left`."""
+        share = left @ whole / (whole @ whole or np.inf)
+        significant = share >= LEAST_OWN_SHARE and peaks.height[row] * share**power >= threshold
+        return bool(significant or share > 1 - _NEGLIGIBLE)
+
     voxels = peaks.voxels
-    for row, height in enumerate(peaks.height):
+    for row, place in enumerate(zip(peaks.position, peaks.layer, strict=True)):
         whole, left = responses([effects, signals.left], row)
         if peaks.mixed[row]:
-            if means([effects], row, 0)[0] @ whole <= 0:
-                continue
             # No Gaussian fits a flat-topped signal, so its voxels are taken out as well.
             opposed = strong & (np.tensordot(whole.astype(np.float32), effects, 1) < 0)
             (rest,) = responses([np.where(opposed, np.float32(0), effects)], row)
-            left = min(left, rest, key=lambda one: one @ whole)
-        share = left @ whole / (whole @ whole or np.inf)
-        significant = share >= LEAST_OWN_SHARE and height * share**power >= threshold
-        if significant or share > 1 - _NEGLIGIBLE or not (kept or peaks.mixed[row]):
-            signals.add(peaks.position[row], peaks.layer[row])
+            if means([effects], row, 0)[0] @ whole <= 0 or not stands(row, whole, rest):
+                continue
+        if not kept or stands(row, whole, left):
+            signals.add(*place)
             kept.append(row)
+        elif trial := signals.resolved_with(*place):
+            # A stronger neighbour that was fitted alone may have taken part of this signal.
+            alone = trial.left.copy()
+            trial[-1].add_to(alone, 1)
+            if stands(row, whole, responses([alone], row)[0]):
+                signals, kept = trial, [*kept, row]
     return peaks.take(np.array(kept, int))
 
 

@@ -32,6 +32,8 @@ _PROBES = 5
 _LEAST_SHARE = 0.25
 # Steps are in σ for the centre and in log σ for the width; the least is a tenth of any real error.
 _MOST_STEPS, _LARGEST_STEP, _LEAST_STEP = 30, 0.4, 2e-3
+# Neighbours are fitted in turn, so many more times.
+_ROUNDS = 2
 # The step of a finite difference, in the same units.
 _DIFFERENCE = 0.1
 # A fit that strays further from its peak, in σ, would describe something else.
@@ -212,6 +214,30 @@ class Signals(list[Gaussian]):
         self.append(signal)
         self._fit(signal)
 
+    def resolved_with(self, position: Floats, layer: float) -> "Signals | None":
+        """Return these with one more, refitted together; or None if it makes no peak of its own.
+
+        Two Gaussians have a dip between them once they are further apart than their two σ.
+        """
+        if any(
+            np.linalg.norm((one.peak - position) / self._scales.sigma_vox(layer)) < 2
+            for one in self
+        ):
+            return None
+        trial = Signals(self._model, self.left)
+        trial.extend(map(copy.copy, self))
+        trial.add(position, layer)
+        near = [
+            one for one in trial if np.linalg.norm((one.centre - position) / one.sigma) < _REACH
+        ]
+        for signal in near * _ROUNDS:
+            trial._fit(signal)
+        *others, new = trial
+        gaps = (
+            np.linalg.norm((one.centre - new.centre) / (one.sigma + new.sigma)) for one in others
+        )
+        return trial if min(gaps, default=1) >= 1 else None
+
     def _plain_is_better(self) -> bool:
         if not isinstance(model := self._model, LinearModel):
             return False
@@ -299,6 +325,6 @@ def fit_signals(model: FieldModel, effects: Floats, peaks: Maxima) -> Signals:
     signals = Signals(model, effects)
     for position, layer in zip(peaks.position, peaks.layer, strict=True):
         signals.add(position, layer)
-    for signal in [*signals] * (2 if len(signals) > 1 else 0):
+    for signal in [*signals] * (_ROUNDS if len(signals) > 1 else 0):
         signals._fit(signal)
     return signals

@@ -175,3 +175,14 @@ def test_a_broad_signal_in_a_lone_map_has_its_own_width(sigma):
     (count, fwhm, amplitude, low, high), true = np.transpose(rows), sigma * FWHM_PER_SIGMA
     assert np.median([count, fwhm, amplitude], axis=1) == pytest.approx([1, true, 12], rel=0.1)
     assert np.sum((low <= true) & (true <= high)) >= 8
+
+
+def test_two_neighbours_are_not_taken_for_one_broad_signal():
+    shape, counts = (70, 70), []
+    for seed in range(9):
+        noise = long_range(1, shape, 3 * seed)[0]
+        z = (noise - noise.mean()) / noise.std() + 9 * (
+            bump(shape, (35, 30), 3) + bump(shape, (35, 39), 3)
+        )
+        counts.append(len(gpuscan.scan(z, stat="z").peaks))
+    assert counts.count(2) >= 7
