@@ -35,6 +35,7 @@ METHODS = {
     "Gaussian scales": {"kernel": "gaussian"},
     "matched": {"kernel": "matched"},
     "cluster mass": ONE_WIDTH | {"statistic": "cluster"},
+    "combined": {"statistic": "combined"},
     "TFCE": ONE_WIDTH | {"statistic": "tfce", "draws": 100},
 }
 # The spread of the log of the least height found, and the step in it after each run.

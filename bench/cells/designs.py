@@ -121,6 +121,7 @@ CELLS = [
     _cell("repeated-f", "3 tasks without sphericity; F of task", _repeated, "abc", "task"),
     _cell("repeated-interaction", "the same; F of group by task", _repeated, "abc", "group:task"),
     _cell("matched-ec", "12 subjects; matched; ec", _one_sample, inference="ec"),
+    _cell("combined", "12 subjects; height and mass", _one_sample, statistic="combined"),
     _cell("blocks", "4 blocks of 4, each with a level of its own", _blocks),
     *(_cell(name, f"12 subjects; {name}", _one_sample, **how) for name, how in _STATISTICS.items()),
     *(

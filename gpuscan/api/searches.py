@@ -243,7 +243,7 @@ def group(
         its global mean, by default 0.8 for raw intensities and otherwise 0.
     statistic, cluster_p
         What the permutations compare: ``"peak"`` height, ``"cluster"`` mass above an uncorrected
-        p-value of `cluster_p`, or ``"tfce"``.
+        p-value of `cluster_p`, ``"tfce"``, or height and mass ``"combined"``.
     inference
         ``"permutation"`` or ``"ec"``. By default permutation, unless there are too few distinct
         draws to reach `alpha`, or at least 100 degrees of freedom; and always if `draws` is given.

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats, Indices
+from gpuscan.arrays import Array, Indices, Mask
 from gpuscan.backends.selection import select_backend
 from gpuscan.engine.inputs import atlas_of
 from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch, maps_of
 from gpuscan.engine.studies import read_study
-from gpuscan.filters.scale_space import Layer
+from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.null import Null
 from gpuscan.measure.clusters import cluster_table, label_clusters
 from gpuscan.models.base import FieldModel
@@ -21,13 +21,13 @@ from gpuscan.models.group import GroupModel
 from gpuscan.options import Options
 from gpuscan.result.record import Details, Record
 from gpuscan.search.summaries import FieldSummary
-from gpuscan.search.sweep import Maxima, sweep
+from gpuscan.search.sweep import Maxima, joined, sweep
 
 
 def search_group(images: Any, options: Options) -> Record:
     selection = select_backend(options.backend, options.threads)
     read = partial(read_study, options=options)
-    plan = _PeakSearch if options.statistic == "peak" else _ClusterSearch
+    plan = {"peak": _PeakSearch, "combined": _CombinedSearch}.get(options.statistic, _ClusterSearch)
     atlas = atlas_of(options)
 
     def fit(study: Any, options: Options) -> GroupModel:
@@ -50,6 +50,26 @@ def _with_clusters(
     return found._replace(tables={"clusters": table}, warnings=[] if len(table) else model.advice())
 
 
+def _with_maps(found: Findings, model: FieldModel, maps: dict[str, Any]) -> Findings:
+    def details() -> Details:
+        made = found.details()
+        made.maps.update({name: model.region.expand(one) for name, one in maps.items()})
+        return made
+
+    return found._replace(details=details)
+
+
+def _maxima_in(model: FieldModel, filter: Filter, masks: Iterable[Mask]) -> Maxima:
+    """Return the maxima of the plain layers, each within its own mask."""
+
+    def masked(mask: Mask, layer: Layer) -> Layer:
+        kept = filter.upload([np.where(mask, 1, np.nan)])
+        return Layer(filter.backend.combine("multiply", layer.values, kept), layer.unit)
+
+    layers = map(masked, masks, model.layers(filter, [model], False))
+    return sweep(filter, layers, model.signs, 0.0, False)
+
+
 class _PeakSearch(ScaleSearch):
     summarises = True
 
@@ -61,6 +81,38 @@ class _PeakSearch(ScaleSearch):
             model.region, label_clusters(signs), heights, heights, peaks, null, null.threshold
         )
         found = super()._findings(model, maxima, peaks, null)
+        return _with_clusters(model, found, *table, null.threshold)
+
+
+class _CombinedSearch(ScaleSearch):
+    """Lists the significant peaks, and the highest one of each cluster that its mass alone finds."""
+
+    summarises = True
+    inference: Any
+
+    def run(self, frames: Sequence[FieldModel]) -> Iterable[tuple[float, Any]]:
+        ((top, maxima),) = super().run(frames)
+        self._by_mass = self.inference.permutations.cluster_heights()
+        return [(max(top, float(np.abs(self._by_mass).max())), maxima)]
+
+    def _findings(self, model: FieldModel, maxima: Any, peaks: Maxima, null: Null) -> Findings:
+        by_mass = self._by_mass * (np.abs(self._by_mass) >= null.threshold)
+        maps, labels = maps_of(model, maxima[1], peaks, null), label_clusters(by_mass)
+        heights, significant = maps["stat_max"], (maps["significant"] > 0) | (labels > 0)
+        if (unlisted := (labels > 0) & ~np.isin(labels, labels[tuple(peaks.voxels.T)])).any():
+            masks = [unlisted, *[np.zeros_like(unlisted)] * (model.scales.count - 1)]
+            more = _maxima_in(model, self.filter, masks)
+            more = more.take(np.unique(labels[tuple(more.voxels.T)], return_index=True)[1])
+            peaks = joined([peaks, more._replace(height=np.abs(by_mass[tuple(more.voxels.T)]))])
+        scores = np.where(np.abs(by_mass) > np.abs(heights) * maps["significant"], by_mass, heights)
+        signs = np.sign(scores) * significant
+        signs[tuple(peaks.voxels.T)] = np.sign(peaks.stat)
+        floor = self.inference.permutations.forming_height
+        table = cluster_table(
+            model.region, label_clusters(signs), heights, scores, peaks, null, floor
+        )
+        found = super()._findings(model, maxima, peaks, null)
+        found = _with_maps(found, model, {"significant": significant.astype(np.uint8)})
         return _with_clusters(model, found, *table, null.threshold)
 
 
@@ -82,14 +134,9 @@ class _ClusterSearch(ScaleSearch):
         best = functools.reduce(lambda a, b: np.where(np.abs(b) > np.abs(a), b, a), scores)
         labels = label_clusters(np.sign(best) * (np.abs(best) >= null.threshold))
 
-        def where_significant(layer: Layer, score: Floats) -> Layer:
-            kept = np.where((np.abs(score) >= null.threshold) & (score * best > 0), 1, np.nan)
-            values = filter.backend.combine("multiply", layer.values, filter.upload([kept]))
-            return Layer(values, layer.unit)
-
         if labels.any():
-            layers = map(where_significant, model.layers(filter, [model], False), scores)
-            peaks = sweep(filter, layers, model.signs, 0.0, False)
+            kept = ((np.abs(score) >= null.threshold) & (score * best > 0) for score in scores)
+            peaks = _maxima_in(model, filter, kept)
         own = labels[tuple(peaks.voxels.T)]
         rows = np.unique(own, return_index=True)[1]
         strongest = [-np.abs(best[labels == label]).max() for label in own[rows]]
@@ -103,11 +150,6 @@ class _ClusterSearch(ScaleSearch):
         found.columns.update(p_fwe=p, log10_p_fwe=np.log10(p))
         maps = {"significant": (labels > 0).astype(np.uint8)}
         maps |= {"tfce": best} if model.options.statistic == "tfce" else {}
-
-        def details() -> Details:
-            made = found.details()
-            made.maps.update({name: model.region.expand(one) for name, one in maps.items()})
-            return made
-
+        found = _with_maps(found, model, maps)
         least = floor or float(np.abs(heights[labels > 0]).min(initial=np.inf))
-        return _with_clusters(model, found._replace(details=details), table, numbers, least)
+        return _with_clusters(model, found, table, numbers, least)

@@ -111,7 +111,7 @@ class Permutations:
 
     def __init__(self, model: GroupModel, filter: Filter, draws: int) -> None:
         self._model, self._filter, design = model, filter, model.design
-        self._needs_maps = model.variance_vox is not None or model.options.statistic != "peak"
+        self._needs_maps = model.variance_vox is not None or isinstance(self, ClusterPermutations)
         # With one variance for all, the statistic rises with a cosine, which takes fewer sums.
         self._by_cosine = design.groups is None and not self._needs_maps
         others, added = (design.nuisance, 0) if self._by_cosine else _variance_directions(design)
@@ -203,7 +203,7 @@ class ClusterPermutations(Permutations):
     def __init__(self, model: GroupModel, filter: Filter, draws: int) -> None:
         super().__init__(model, filter, draws)
         self.forming_height: float | None = None
-        if model.options.statistic == "cluster":
+        if model.options.statistic != "tfce":
             z = -special.ndtri(model.options.cluster_p / len(model.signs))
             self.forming_height = float(model.field_type.from_z(z))
         self._observed: list[Floats] = []
@@ -235,3 +235,34 @@ class ClusterPermutations(Permutations):
             one * np.float32(factor)
             for one, factor in zip(self._observed, self._factors(), strict=True)
         ]
+
+
+class CombinedPermutations(Permutations):
+    """The lesser of two p-values: the peak's, and that of cluster mass in the finest layer.
+
+    A mass stands for the height that has the same rank among the draws, so the greater height has
+    the lesser p-value. That treats all draws alike, and the test stays exact.
+    """
+
+    def __init__(self, model: GroupModel, filter: Filter, draws: int) -> None:
+        super().__init__(model, filter, draws)
+        self._clusters = ClusterPermutations(model, filter, draws)
+        self.forming_height = self._clusters.forming_height
+
+    def observe(self, layer: Layer) -> None:
+        if not self._maxima:
+            self._clusters.observe(layer)
+        super().observe(layer)
+
+    def _as_height(self, mass: Floats) -> Floats:
+        masses = np.sort(self._clusters._greatest()).astype(np.float32)
+        heights = np.append(0, np.sort(super()._greatest())[np.searchsorted(masses, masses)])
+        return heights[np.searchsorted(masses, mass.astype(np.float32), "right") * (mass > 0)]
+
+    def _greatest(self) -> Floats:
+        return np.maximum(super()._greatest(), self._as_height(self._clusters._greatest()))
+
+    def cluster_heights(self) -> Floats:
+        """Return at each voxel the signed height that its cluster's mass stands for."""
+        (mass,) = self._clusters.scores()
+        return np.sign(mass) * self._as_height(np.abs(mass))

@@ -13,7 +13,12 @@ from gpuscan.errors import InputError
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.curvatures import ResidualMetric
 from gpuscan.inference.null import Inference, Null
-from gpuscan.inference.permutation import ClusterPermutations, Permutations, least_p_value
+from gpuscan.inference.permutation import (
+    ClusterPermutations,
+    CombinedPermutations,
+    Permutations,
+    least_p_value,
+)
 from gpuscan.models.group import GroupModel
 from gpuscan.models.linear import LinearModel
 from gpuscan.progress import progress
@@ -87,7 +92,8 @@ class ResidualInference(Inference):
                     "voxel."
                 )
             return
-        kind = Permutations if options.statistic == "peak" else ClusterPermutations
+        kinds = {"peak": Permutations, "combined": CombinedPermutations}
+        kind = kinds.get(options.statistic, ClusterPermutations)
         self.permutations = made = kind(model, filter, options.draws or DEFAULT_PERMUTATIONS)
         if (least_p := max(least_p, 1 / made.draws)) > options.alpha:
             remedy = "Add images." if made.exact else "Raise --draws."

@@ -83,7 +83,11 @@ def peak_table_columns(
         region.grid,
         stat=peaks.stat,
         log_p=null.log_p(peaks.height),
-        p_unc=np.minimum(len(model.signs) * np.exp(null.field_type.log_tail(peaks.height)), 1),
+        p_unc=np.minimum(
+            len(model.signs)
+            * np.exp(null.field_type.log_tail(np.minimum(peaks.height, np.abs(peaks.stat)))),
+            1,
+        ),
         fwhm=scales.fwhm(peaks.layer, region.spacing),
         points=region.grid_points(peaks.position),
         amplitude=peaks.amplitude,

@@ -212,7 +212,7 @@ class GroupModel(LinearModel):
         self.set_within(study.within)
         self._settle()
         self._choose_field()
-        obstacle = f"--statistic {options.statistic}" * (options.statistic != "peak")
+        obstacle = f"--statistic {options.statistic}" * (options.statistic in ("cluster", "tfce"))
         obstacle = "--variance pooled" if self.pooled else obstacle
         self._choose_kernel(self.from_components, obstacle, variance != "smoothed")
         self.warnings += [*cohort.notices, *study.notices, *design.notices]
@@ -257,7 +257,7 @@ class GroupModel(LinearModel):
             options.variance != "smoothed"
         )
         self.warnings += options.unused("without --statistic cluster") * (
-            options.statistic != "cluster"
+            options.statistic not in ("cluster", "combined")
         )
 
     def _group_variances(self, groups: Indices) -> Floats:

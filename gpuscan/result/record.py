@@ -104,7 +104,7 @@ class Record:
     @property
     def by_extent(self) -> bool:
         """Whether `threshold` and `stat_max` are cluster masses or TFCE scores, and not heights."""
-        return self.search.get("statistic", "peak") != "peak"
+        return self.search.get("statistic") in ("cluster", "tfce")
 
     @property
     def height_threshold(self) -> float:

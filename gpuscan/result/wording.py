@@ -63,6 +63,8 @@ def verdict(result: Record) -> str:
     if result.by_extent:
         return _cluster_verdict(result)
     if count == 0 and result.stat_max >= result.threshold:
+        if _matched_methods(result):
+            return "The only significant values lie beside a strong signal of the other sign."
         return "The picture departs from a smooth background, but only along edges or ridges."
     if count == 0:
         return (
@@ -182,6 +184,12 @@ def _forming(result: Record) -> str:
 
 
 def _extent_methods(result: Record) -> list[str]:
+    if result.search.get("statistic") == "combined":
+        return [
+            f"Voxels with p < {result.options['cluster_p']:g} (uncorrected) at the narrowest width "
+            "also formed clusters, and each cluster's mass (Bullmore et al., 1999) counted as the "
+            "height of the same rank among the draws."
+        ]
     if not result.by_extent:
         return []
     if result.search["statistic"] == "cluster":

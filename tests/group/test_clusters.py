@@ -95,3 +95,36 @@ def test_the_table_describes_the_significant_regions(statistic):
     assert sorted(set(result.peaks["cluster"])) == [1, 2]
     assert np.all(table["p_fwe"] <= 0.05)
     assert significant[10, 10] and significant[20, 30] and not significant[28, 2]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_combined_test_takes_the_lesser_p_value_of_each_draw(seed):
+    images, height = smoothed(study(7, seed=seed, height=0.5), 3), stats.t.isf(0.02, 6)
+
+    def both(signs):
+        t = stats.ttest_1samp((images.T * signs).T, 0).statistic
+        labels, count = ndimage.label(t > height)
+        return t.max(), max(ndimage.sum_labels(t - height, labels, range(1, count + 1)), default=0)
+
+    ranks = stats.rankdata([*map(both, product([1, -1], repeat=7))], "min", axis=0).max(axis=1)
+    how = {"statistic": "combined", "cluster_p": 0.02, "tail": "positive"}
+    assert gpuscan.group(images, **how, **UNSMOOTHED).p_value == np.mean(ranks >= ranks[0])
+
+
+def test_the_combined_test_lists_a_narrow_signal_and_a_low_broad_one(tmp_path):
+    images = smoothed(study(12, (60, 60)), 2)
+    images = images / images.std() + 6 * bump((60, 60), (10, 10), 1)
+    images[:, 30:50, 30:50] += 0.7
+    how = {"fwhm": (2, 2.5), "cluster_p": 0.05, "draws": 200, "output": tmp_path}
+    result = gpuscan.group(images, statistic="combined", **how)
+    broad = result.peaks[result.peaks["i"] > 28]
+    assert (
+        result.maps["significant"][10, 10] and result.maps["significant"][30:50, 30:50].mean() > 0.4
+    )
+    assert (
+        len(broad)
+        and np.all(result.peaks["p_fwe"] <= 0.05)
+        and np.all(result.clusters["p_fwe"] <= 0.05)
+    )
+    assert result.clusters["voxels"].sum() == result.maps["significant"].sum()
+    assert "same rank" in (tmp_path / "report.html").read_text(encoding="utf-8")
