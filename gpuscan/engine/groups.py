@@ -10,8 +10,9 @@ import numpy as np
 
 from gpuscan.arrays import Array, Indices, Mask
 from gpuscan.backends.selection import select_backend
+from gpuscan.engine.details import maps_of
 from gpuscan.engine.inputs import atlas_of
-from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch, maps_of
+from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch
 from gpuscan.engine.studies import read_study
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.null import Null

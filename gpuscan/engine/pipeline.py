@@ -9,13 +9,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpuscan.arrays import Array, Floats
-from gpuscan.backends.protocol import EULER_THRESHOLDS, Backend
+from gpuscan.backends.protocol import Backend
 from gpuscan.backends.selection import Selection
+from gpuscan.engine.details import details_of, with_fits
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.choice import inference_for
 from gpuscan.inference.formula import euler_checked
 from gpuscan.inference.null import Inference, Null, p_from_log
-from gpuscan.measure.explained import unexplained, without_surrounds
+from gpuscan.measure.explained import unexplained
 from gpuscan.measure.intervals import fitted_effects, with_regions
 from gpuscan.measure.peaks import (
     candidates,
@@ -24,14 +25,13 @@ from gpuscan.measure.peaks import (
     ridge_warnings,
     with_amplitudes,
 )
-from gpuscan.measure.signals import Signals
 from gpuscan.models.base import FieldModel, NoiseModel
 from gpuscan.options import FWHM_PER_SIGMA, Options
 from gpuscan.result.display import Display, input_display
-from gpuscan.result.record import Details, EulerCurves, Record, peak_table
-from gpuscan.search.summaries import FieldSummary, differentiated, layers_at
+from gpuscan.result.record import Details, Record, peak_table
+from gpuscan.search.summaries import FieldSummary, differentiated
 from gpuscan.search.sweep import Maxima, frames_at_once, sweep
-from gpuscan.theory.fields import FField, Z
+from gpuscan.theory.fields import Z
 
 # What a plan that serves many frames may keep of its variance maps.
 KEEP_BYTES = 512 << 20
@@ -199,7 +199,7 @@ class ScaleSearch:
         peaks, regions = with_regions(model, peaks)
         display, details, fields = self._figures(model, maxima, peaks, null)
         if regions.signals:
-            details = partial(_with_fits, details, model, peaks, regions.signals)
+            details = partial(with_fits, details, model, peaks, regions.signals)
         display.regions, display.region_offsets = regions.shapes, regions.offsets
         search = {"voxels": model.searched.voxels, "axes": region.axes, "fwhm": model.widths}
         search |= {"field": null.field_type.name, "df": null.field_type.df, "refined": null.refined}
@@ -236,66 +236,6 @@ class ScaleSearch:
 
         return (
             display_of(model, centres, sigma_vox),
-            lambda: _details(model, filter.backend, layers, peaks, null, summary),
+            lambda: details_of(model, filter.backend, layers, peaks, null, summary),
             lambda: differentiated(filter.backend, layers(), region, model.scales),
         )
-
-
-def maps_of(
-    model: FieldModel, summary: FieldSummary, peaks: Maxima, null: Null
-) -> dict[str, Array]:
-    maps = summary.maps(model.widths, null.threshold)
-    # A peak can pass the threshold between voxels only.
-    maps["significant"].put(model.region.flat(peaks.voxels), 1)
-    if summary.plain is not None:
-        without_surrounds(maps, summary.plain.extreme(), peaks, null.threshold)
-    return maps
-
-
-def _with_fits(
-    details: Callable[[], Details], model: FieldModel, peaks: Maxima, signals: Signals
-) -> Details:
-    """Return the details with the table's widths in the significant voxels and in the profiles."""
-    made, region, scales = details(), model.region, model.scales
-    inside = made.maps["significant"] > 0
-    owners = signals.owners(region.crop(inside))
-    made.maps["fwhm_best"][inside] = scales.fwhm(peaks.layer, region.spacing)[owners]
-    shares = signals.profiles(scales.sigma_vox(np.arange(scales.count)))
-    return made._replace(profiles=peaks.stat[:, None] * shares)
-
-
-def _details(
-    model: FieldModel,
-    backend: Backend,
-    layers: Callable[[], Iterator[Layer]],
-    peaks: Maxima,
-    null: Null,
-    summary: FieldSummary | None,
-) -> Details:
-    region, at, profiles = model.region, model.region.flat(peaks.voxels), None
-    if summary is None:
-        summary = FieldSummary(backend, model.signs)
-        profiles = layers_at(backend, summary.watch(layers()), at).T
-    elif len(at) and fitted_effects(model) is None:
-        profiles = layers_at(backend, layers(), at).T
-    maps = maps_of(model, summary, peaks, null)
-
-    def expected(curvatures: Floats | None) -> Floats:
-        if curvatures is None:
-            return np.full(len(EULER_THRESHOLDS), np.nan)
-        curve = null.field_type.expected_ec(curvatures, EULER_THRESHOLDS)
-        # An F field exceeds 0 everywhere.
-        return np.where(
-            (EULER_THRESHOLDS <= 0) & isinstance(null.field_type, FField), curvatures[0], curve
-        )
-
-    each = [None] * model.scales.count if null.layer_curvatures is None else null.layer_curvatures
-    curves = EulerCurves(
-        EULER_THRESHOLDS.copy(),
-        summary.ec,
-        expected(null.curvatures),
-        np.array(summary.layer_ec),
-        np.array([expected(curvatures) for curvatures in each]),
-    )
-    maps = {name: region.expand(values) for name, values in maps.items()}
-    return Details(maps, curves, profiles if len(at) else None)

@@ -77,10 +77,8 @@ class Gaussian:
         """Return a box, and the distances from the centre along each of its axes, in σ."""
         box, lines = [], []
         for at, sigma, length in zip(self.centre, self.sigma, self._region.shape, strict=True):
-            low, high = (
-                max(math.floor(at - _REACH * sigma), 0),
-                min(math.ceil(at + _REACH * sigma) + 1, length),
-            )
+            low = max(math.floor(at - _REACH * sigma), 0)
+            high = min(math.ceil(at + _REACH * sigma) + 1, length)
             box.append(slice(low, high))
             lines.append((np.arange(low, high) - at) / sigma)
         return tuple(box), lines
@@ -113,10 +111,8 @@ class Gaussian:
             squares = np.moveaxis(squares @ (weight * bell**2 * powers).astype(np.float32), -1, 1)
         every = np.concatenate(sums).astype(np.float64)
         slopes = every[:, *[slice(3)] * len(lines)].reshape(len(every), -1) @ rows.T
-        gram, totals = (
-            rows @ squares.ravel()[products] @ rows.T,
-            every.reshape(len(every), -1)[:, -1],
-        )
+        gram = rows @ squares.ravel()[products] @ rows.T
+        totals = every.reshape(len(every), -1)[:, -1]
         gram += 1e-6 * gram[0, 0] * np.eye(len(gram))
         self._mean_heights = slopes[:-1, 0] / gram[0, 0]
         means = slopes[-1] / totals[-1] * self.has_level
@@ -155,10 +151,8 @@ class Gaussian:
             )
             if np.abs(step).max() < _LEAST_STEP or number == _MOST_STEPS - 1:
                 return
-            self.centre, self.log_ratio = (
-                self.centre + step[1:] * self.sigma,
-                self.log_ratio + step[0],
-            )
+            self.centre = self.centre + step[1:] * self.sigma
+            self.log_ratio += step[0]
 
     def fit_of(self, effects: Floats, inside: Floats, sigma: Floats) -> float:
         """Return how much of the effects a Gaussian of another σ explains, in this one's window."""
@@ -209,7 +203,8 @@ class Signals(list[Gaussian]):
         signal = Gaussian(
             self._model.region, position, self._scales.sigma_vox(layer), len(self.left)
         )
-        if self[0].window == math.inf if self else self._plain_is_better():
+        plain = self[0].window == math.inf if self else self._plain_is_better()
+        if plain:
             signal.has_level, signal.window = False, math.inf
         self.append(signal)
         self._fit(signal)
@@ -219,10 +214,8 @@ class Signals(list[Gaussian]):
 
         Two Gaussians have a dip between them once they are further apart than their two σ.
         """
-        if any(
-            np.linalg.norm((one.peak - position) / self._scales.sigma_vox(layer)) < 2
-            for one in self
-        ):
+        sigma = self._scales.sigma_vox(layer)
+        if any(np.linalg.norm((one.peak - position) / sigma) < 2 for one in self):
             return None
         trial = Signals(self._model, self.left)
         trial.extend(map(copy.copy, self))
@@ -241,11 +234,8 @@ class Signals(list[Gaussian]):
     def _plain_is_better(self) -> bool:
         if not isinstance(model := self._model, LinearModel):
             return False
-        region, sigma, ratios = (
-            model.region,
-            self._scales.sigma_vox((self._scales.count - 1) / 2),
-            [],
-        )
+        region, ratios = model.region, []
+        sigma = self._scales.sigma_vox((self._scales.count - 1) / 2)
         voxels = np.argwhere(region.searched)
         for voxel in voxels[(2 * np.arange(_PROBES) + 1) * len(voxels) // (2 * _PROBES)]:
             probe = Gaussian(region, voxel.astype(float), sigma, 1)
@@ -262,13 +252,10 @@ class Signals(list[Gaussian]):
 
     def covariance(self, signal: Gaussian) -> Floats:
         """Return that of a signal's log σ, and of its centre in voxels."""
-        model = self._model
-        linear = isinstance(model, LinearModel)
-        noise = (
-            model.values[len(self.left) :, *signal.box]
-            if linear
-            else self._shifted_noise(signal.box)
-        )
+        if isinstance(self._model, LinearModel):
+            noise = self._model.values[len(self.left) :, *signal.box]
+        else:
+            noise = self._shifted_noise(signal.box)
         signal.add_to(self.left, 1)
         found = signal.covariance(noise, self.inside, self.left)
         signal.add_to(self.left, -1)
@@ -313,10 +300,8 @@ class Signals(list[Gaussian]):
         points, nearest, owners = np.argwhere(where), np.inf, np.zeros(1, int)
         for number, signal in enumerate(self):
             distance = np.sum(((points - signal.centre) / signal.sigma) ** 2, axis=1)
-            owners, nearest = (
-                np.where(distance < nearest, number, owners),
-                np.fmin(nearest, distance),
-            )
+            owners = np.where(distance < nearest, number, owners)
+            nearest = np.fmin(nearest, distance)
         return owners
 
 
