@@ -315,7 +315,7 @@ TABLE = [
     Option("inference", "windows", _words("formula", "simulation", "ec"),
            "ec is another name for formula. [default: the formula where it is accurate]"),
     Option("statistic", "group", _words("peak", "cluster", "tfce", "combined"),
-           "What the permutations compare: height, cluster mass, TFCE, or height and mass.", "peak"),
+           "What the permutations compare: height, mass, TFCE, or height and mass.", "peak"),
     Option("cluster_p", "group", _number("P", below=0.5),
            "The uncorrected p-value that forms clusters.", 0.001,
            idle=("without --statistic cluster",)),

@@ -86,7 +86,7 @@ class _PeakSearch(ScaleSearch):
 
 
 class _CombinedSearch(ScaleSearch):
-    """Lists the significant peaks, and the highest one of each cluster that its mass alone finds."""
+    """Lists the significant peaks, and the highest of each cluster that its mass alone finds."""
 
     summarises = True
     inference: Any
