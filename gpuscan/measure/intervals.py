@@ -96,11 +96,17 @@ def _fitted(model: Any, peaks: Maxima, signals: Signals) -> tuple[Maxima, Floats
     # With an estimated covariance, the region is Hotelling's.
     parameters = len(region.shape) + (scales.count > 1)
     left = df - parameters + 1
-    shapes *= (
+    quantile = (
         parameters * df / left * special.fdtri(parameters, left, CONFIDENCE)
         if left >= 1
         else np.nan
     )
+    # The fit worsens as ξ²(1 − exp(−d²/ξ²)) and not as d², as in Siegmund & Worsley (1995), 7.1.
+    squares = (
+        peaks.stat * len(signals.left) if isinstance(model.field_type, FField) else peaks.stat**2
+    )
+    room = np.where(squares > quantile, 1 - quantile / squares, np.nan)
+    shapes *= (-squares * np.log(room))[:, None, None]
     if isinstance(model.field_type, FField):
         heights[:] = np.nan  # Several effects have no one height.
     sigmas = np.array([signal.sigma for signal in signals])
