@@ -16,7 +16,7 @@ from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch
 from gpuscan.engine.studies import read_study
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.null import Null
-from gpuscan.measure.clusters import cluster_table, label_clusters
+from gpuscan.measure.clusters import cluster_table, label_clusters, without_a_peak
 from gpuscan.models.base import FieldModel
 from gpuscan.models.group import GroupModel
 from gpuscan.options import Options
@@ -100,7 +100,7 @@ class _CombinedSearch(ScaleSearch):
         by_mass = self._by_mass * (np.abs(self._by_mass) >= null.threshold)
         maps, labels = maps_of(model, maxima[1], peaks, null), label_clusters(by_mass)
         heights, significant = maps["stat_max"], (maps["significant"] > 0) | (labels > 0)
-        if (unlisted := (labels > 0) & ~np.isin(labels, labels[tuple(peaks.voxels.T)])).any():
+        if (unlisted := without_a_peak(labels, peaks)).any():
             masks = [unlisted, *[np.zeros_like(unlisted)] * (model.scales.count - 1)]
             more = _maxima_in(model, self.filter, masks)
             more = more.take(np.unique(labels[tuple(more.voxels.T)], return_index=True)[1])
@@ -145,7 +145,7 @@ class _ClusterSearch(ScaleSearch):
         peaks = peaks.take(rows[own[rows] > 0])
 
         floor = self.inference.permutations.forming_height or 0.0
-        heights = summary.maps(model.widths, floor)["stat_max"]
+        heights = summary.extreme()
         table, numbers = cluster_table(model.region, labels, heights, best, peaks, null, floor)
         found, p = self._findings(model, maxima, peaks, null), table["p_fwe"][numbers - 1]
         found.columns.update(p_fwe=p, log10_p_fwe=np.log10(p))

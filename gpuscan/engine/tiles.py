@@ -48,7 +48,7 @@ from gpuscan.progress import progress
 from gpuscan.result.display import Display, Preview, averaged, block_sizes, close_ups
 from gpuscan.result.record import Details, Record
 from gpuscan.search.summaries import FieldSummary, layers_at
-from gpuscan.search.sweep import Maxima, sweep
+from gpuscan.search.sweep import Maxima, joined, sweep
 
 # Larger tiles are no faster.
 _MOST_VOXELS = 1 << 24
@@ -396,8 +396,7 @@ class _TiledSearch(ScaleSearch):
         model.sums, model.resolved["tiles"] = np.sum(sums, axis=0), len(swept)
         model.noise |= noises[0]
         model.warnings += _one_of_each_kind(warnings)
-        found = Maxima(*map(np.concatenate, zip(*peaks, strict=True)))
-        return [(max(tops), (found.take(np.argsort(-found.height, kind="stable")), sum(ridges)))]
+        return [(max(tops), (joined(peaks), sum(ridges)))]
 
     def _peaks(self, model: FieldModel, maxima: Any, null: Null) -> tuple[Maxima, int]:
         return one_for_each_signal(model, maxima[0], null), maxima[1]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats, Indices
+from gpuscan.arrays import Array, Floats, Indices, Mask
 from gpuscan.domains.lattice import Region
 from gpuscan.inference.null import Null, p_from_log
 from gpuscan.search.sweep import Maxima
@@ -14,6 +14,11 @@ def label_clusters(signs: Array) -> Indices:
 
     (positive, count), (negative, _) = ndimage.label(signs > 0), ndimage.label(signs < 0)
     return positive + np.where(negative > 0, negative + count, 0)
+
+
+def without_a_peak(labels: Indices, peaks: Maxima) -> Mask:
+    """Return the voxels of the clusters that hold none of the peaks."""
+    return (labels > 0) & ~np.isin(labels, labels[tuple(peaks.voxels.T)])
 
 
 def cluster_table(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices, Mask
-from gpuscan.measure.clusters import label_clusters
+from gpuscan.measure.clusters import label_clusters, without_a_peak
 from gpuscan.measure.distinct import LEAST_OWN_SHARE
 from gpuscan.measure.signals import Signals
 from gpuscan.models.base import FieldModel
@@ -104,6 +104,6 @@ def without_surrounds(
     """Put the plain statistic into the significant regions that hold no listed peak."""
     heights, significant = maps["stat_max"], maps["significant"]
     labels = label_clusters(np.sign(heights) * significant)
-    unlisted = (labels > 0) & ~np.isin(labels, labels[tuple(peaks.voxels.T)])
+    unlisted = without_a_peak(labels, peaks)
     significant[unlisted] = (np.sign(heights) * plain)[unlisted] >= threshold
     heights[unlisted] = plain[unlisted]
