@@ -5,13 +5,17 @@ catches any exception: whatever is wrong with CUDA, the CPU must remain usable.
 """
 
 import ctypes
+import functools
+import math
 import os
 import sys
 import threading
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_info
@@ -24,6 +28,25 @@ from gpuscan.backends.cuda.diagnosis import Problem, version_text
 from gpuscan.backends.cuda.selftest import self_test
 from gpuscan.backends.protocol import Backend
 from gpuscan.errors import InputError
+
+# What starting a GPU costs the host, in CPU seconds: importing CuPy, compiling every kernel, and
+# the CPU's half of the self-test. Making a context comes on top, and has not been measured.
+_IMPORT_SECONDS, _COMPILE_SECONDS, _SELF_TEST_SECONDS = 0.8, 5.8, 0.15
+# The host's time in the hundred or so launches and transfers that even the smallest search takes.
+_LAUNCHING_SECONDS = 0.004
+# The share of a search that a GPU takes off the host: the least of the bounds on a lone search.
+_SHARE_SAVED = 0.5
+
+
+class Work(NamedTuple):
+    """The size of a job."""
+
+    seconds: float
+    """About what one CPU thread would take."""
+    on_device: bool = False
+    """Whether the input is on a GPU already."""
+    searches: float = 1
+    """How many separate searches that time is for."""
 
 
 class Probe(NamedTuple):
@@ -39,6 +62,7 @@ _probes: dict[tuple[int, int | None], Probe] = {}
 _lock = threading.Lock()
 
 
+@functools.cache
 def _has_driver() -> bool:
     """Load the library that the CUDA runtime would."""
     try:
@@ -51,10 +75,10 @@ def _has_driver() -> bool:
 def _current_device(details: dict[str, Any]) -> int | Problem:
     # Importing CuPy takes up to a second, which is wasted without a driver.
     if "cupy" not in sys.modules:
-        if find_spec("cupy") is None:
-            return diagnosis.NO_CUPY
         if not _has_driver():
             return diagnosis.NO_DRIVER
+        if find_spec("cupy") is None:
+            return diagnosis.NO_CUPY
     try:
         import cupy
 
@@ -77,6 +101,15 @@ def _current_device(details: dict[str, Any]) -> int | Problem:
     return number
 
 
+def _cache_mark() -> Path | None:
+    """Return the file that says, with no need to import CuPy, that its cache has these kernels."""
+    if os.environ.get("CUPY_CACHE_IN_MEMORY", "0") not in ("", "0"):
+        return None
+    folder = os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")
+    code = "".join({source.file: source.code for source in kernel_sources().values()}.values())
+    return Path(folder, f"gpuscan-{zlib.crc32((sys.prefix + code).encode()):08x}").expanduser()
+
+
 def _try_device(details: dict[str, Any]) -> Probe:
     import cupy
 
@@ -95,6 +128,9 @@ def _try_device(details: dict[str, Any]) -> Probe:
         backend.device.synchronize()
     except Exception as error:
         return Probe(None, diagnosis.self_test_problem(error), details | {"self_test": "failed"})
+    with suppress(OSError, RuntimeError):
+        if mark := _cache_mark():
+            mark.touch()
     return Probe(backend, None, details | {"self_test": "passed"})
 
 
@@ -116,7 +152,7 @@ def probe() -> Probe:
 class Selection(NamedTuple):
     backend: Backend
     reason: str | None
-    """Why ``auto`` did not choose the GPU."""
+    """Why ``auto`` did not choose the GPU, unless the machine has none."""
     warning: str | None
     """Set only when a GPU is there but failed."""
 
@@ -134,8 +170,35 @@ def imposed(backend: Backend) -> Iterator[None]:
         _imposed.reset(token)
 
 
-def select_backend(name: str, threads: int | None) -> Selection:
-    """Return the back end called `name`; ``auto`` is the GPU if it works, else the CPU."""
+def _is_cached() -> bool:
+    try:
+        return (mark := _cache_mark()) is not None and mark.exists()
+    except (OSError, RuntimeError):  # The second is for a user with no home folder.
+        return False
+
+
+def why_not_gpu(work: Work, threads: int | None) -> str | None:
+    """Weigh what a GPU would save against what it costs to start, without starting it."""
+    warm = any(key[0] == os.getpid() for key in [*_probes])
+    compiling = 0 if warm or _is_cached() else _COMPILE_SECONDS
+    if work.on_device and not compiling:
+        return None
+    start = 0 if warm else _SELF_TEST_SECONDS + _IMPORT_SECONDS * ("cupy" not in sys.modules)
+    # Memory limits the CPU's threads: two are at best 1.4 times as fast as one.
+    saved = _SHARE_SAVED * work.seconds / math.sqrt(threads or available_cores())
+    saved -= start + _LAUNCHING_SECONDS * work.searches
+    if saved > compiling:
+        return None
+    if saved > 0 or work.on_device:
+        return "Compiling the GPU's kernels would take longer; `gpuscan info` does it once for all."
+    return "The job is too small to gain from the GPU."
+
+
+def select_backend(name: str, threads: int | None, work: Work | None = None) -> Selection:
+    """Return the back end called `name`.
+
+    ``auto`` is the GPU if it works and if `work`, where that is known, repays starting it.
+    """
     if name not in ("auto", "cpu", "cuda"):
         raise InputError(f"Unknown back end {name!r}; choose auto, cpu or cuda.")
     if threads is not None and threads < 1:
@@ -144,6 +207,10 @@ def select_backend(name: str, threads: int | None) -> Selection:
         return Selection(given, None, None)
     if name == "cpu":
         return Selection(CpuBackend(threads), None, None)
+    if name == "auto" and "cupy" not in sys.modules and not _has_driver():
+        return Selection(CpuBackend(threads), None, None)
+    if name == "auto" and work is not None and (reason := why_not_gpu(work, threads)):
+        return Selection(CpuBackend(threads), reason if _has_driver() else None, None)
     backend, problem, _ = probe()
     if backend is not None:
         return Selection(backend, None, None)
@@ -151,7 +218,8 @@ def select_backend(name: str, threads: int | None) -> Selection:
     if name == "cuda":
         raise InputError(f"The CUDA back end cannot run. {problem.message} Or use --backend cpu.")
     warning = f"Running on the CPU. {problem.message}" if problem.gpu_present else None
-    return Selection(CpuBackend(threads), problem.message, warning)
+    reason = None if problem in diagnosis.NO_GPU else problem.message
+    return Selection(CpuBackend(threads), reason, warning)
 
 
 def describe_backends() -> dict[str, dict[str, Any]]:

@@ -11,6 +11,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
+from gpuscan.backends.selection import select_backend
 from gpuscan.batching import worker
 from gpuscan.batching.job import Item, ItemOutcome, Job, SchedulerGone, WorkerDied, failure
 from gpuscan.engine.images import ImagePipeline
@@ -146,7 +147,9 @@ class LocalPool(WorkerPool):
         self, job: Job, pipeline: ImagePipeline, jobs: int | None, only_arrays: bool
     ) -> None:
         self._options = pipeline.options
-        self._machine = machine = Machine.find(pipeline.selection.backend.name)
+        self._machine = machine = Machine.find(
+            select_backend(self._options.backend, None).backend.name
+        )
         super().__init__(job, bool(machine.gpus))
         # Without --memory the workers still share what the machine has.
         memory = int(min(pipeline.memory, _ENDLESS_BYTES))

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from gpuscan.arrays import Array, Indices, Mask
-from gpuscan.backends.selection import select_backend
+from gpuscan.backends.selection import Work
 from gpuscan.engine.details import maps_of
 from gpuscan.engine.inputs import atlas_of, for_grid
-from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch
+from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch, sweep_work
 from gpuscan.engine.studies import read_study
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.null import Null
+from gpuscan.inference.residuals import DEFAULT_PERMUTATIONS
 from gpuscan.measure.clusters import cluster_table, label_clusters, without_a_peak
 from gpuscan.models.base import FieldModel
 from gpuscan.models.group import GroupModel
@@ -24,9 +25,11 @@ from gpuscan.result.record import Details, Record
 from gpuscan.search.summaries import FieldSummary
 from gpuscan.search.sweep import Maxima, joined, sweep
 
+# As measured, the CPU weights an image for so many permutations in the time that smoothing takes.
+_DRAWS_PER_SMOOTHING = 150
+
 
 def search_group(images: Any, options: Options) -> Record:
-    selection = select_backend(options.backend, options.threads)
     read = partial(read_study, options=options)
     plan = {"peak": _PeakSearch, "combined": _CombinedSearch}.get(options.statistic, _ClusterSearch)
     atlas = atlas_of(options)
@@ -37,7 +40,12 @@ def search_group(images: Any, options: Options) -> Record:
             atlas.on_grid(model.grid)  # If it does not fit, say so before the permutations.
         return model
 
-    record = Pipeline("group", options, read, fit, plan, selection).one(images)
+    def work(study: Any) -> Work:
+        draws = 0 if options.inference == "ec" else options.draws or DEFAULT_PERMUTATIONS
+        fields = len(study.cohort.names) * (1 + draws / _DRAWS_PER_SMOOTHING)
+        return sweep_work(study.cohort.grid.shape, options, fields)
+
+    record = Pipeline("group", options, read, fit, plan, work).one(images)
     return record if atlas is None else atlas.labelled(atlas.on_grid(record.grid), record)
 
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from gpuscan.arrays import Array, Slices
-from gpuscan.backends.selection import select_backend
+from gpuscan.backends.selection import Work
 from gpuscan.domains.support import with_finite_peaks
 from gpuscan.engine.inputs import (
     BYTES_PER_VOXEL,
@@ -19,7 +19,7 @@ from gpuscan.engine.inputs import (
     for_grid,
     voxels_within,
 )
-from gpuscan.engine.pipeline import KEEP_BYTES, Pipeline, ScaleSearch
+from gpuscan.engine.pipeline import KEEP_BYTES, Pipeline, ScaleSearch, sweep_work
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.memory import memory_bytes
@@ -50,10 +50,9 @@ class ImagePipeline(Pipeline):
         self.reader, self._atlas = ImageReader(options), atlas_of(options)
         # Kept variance maps may take a quarter of a stated limit.
         keep = min(keep_bytes, (options.memory or 4 * keep_bytes) // 4)
-        selection = select_backend(options.backend, options.threads)
         plan = partial(ScaleSearch, keep_bytes=keep)
-        fit = partial(_fit, self.reader)
-        super().__init__("scan", options, self.reader.read, fit, plan, selection)
+        fit, work = partial(_fit, self.reader), partial(_work, options)
+        super().__init__("scan", options, self.reader.read, fit, plan, work)
 
     @property
     def memory(self) -> float:
@@ -93,6 +92,7 @@ class ImagePipeline(Pipeline):
         return finish
 
     def scan(self, source: Any) -> Record:
+        self.from_device = hasattr(source, "__cuda_array_interface__")
         if isinstance(source, Image) or self.options.residuals is not None:
             return self.one(source)
         with open_stack(source, self.options.spacing, pick=self.reader.pick) as stack:
@@ -125,6 +125,11 @@ class ImagePipeline(Pipeline):
                 if memory < _LEAST_MEMORY and not whole:
                     raise
                 whole = False
+
+
+def _work(options: Options, data: ImageData) -> Work:
+    on_device = hasattr(data.image.values, "__cuda_array_interface__")
+    return sweep_work(data.image.grid.shape, options)._replace(on_device=on_device)
 
 
 def _fit(reader: ImageReader, data: ImageData, options: Options) -> FieldModel:

@@ -1,16 +1,17 @@
 """The one pipeline that every search goes through, and its search over position and scale."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import groupby, islice, repeat
+from itertools import count, groupby, islice
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.protocol import Backend
-from gpuscan.backends.selection import Selection
+from gpuscan.backends.selection import Selection, Work, select_backend
 from gpuscan.engine.details import details_of, with_fits
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.choice import inference_for
@@ -35,6 +36,22 @@ from gpuscan.theory.fields import Z
 
 # What a plan that serves many frames may keep of its variance maps.
 KEEP_BYTES = 512 << 20
+# One CPU thread's time for a voxel of one layer, by the number of axes, as measured on maps.
+_VOXEL_SECONDS = (5e-9, 10e-9, 25e-9)
+# The default widths, and the default number of simulations.
+_USUAL_SCALES, _USUAL_DRAWS = 8, 999
+
+
+def sweeps_of(options: Options) -> int:
+    """Count the data's own sweep and the simulated ones."""
+    return 1 + (options.draws or _USUAL_DRAWS) * (options.inference == "simulation")
+
+
+def sweep_work(shape: Sequence[float], options: Options, fields: float = 1) -> Work:
+    """Estimate a scale search of so many `fields`, before any model is fitted."""
+    axes = max(sum(length > 1 for length in shape), 1)
+    layers = fields * (options.scales or _USUAL_SCALES) * sweeps_of(options)
+    return Work(layers * math.prod(shape) * _VOXEL_SECONDS[axes - 1])
 
 
 class Findings(NamedTuple):
@@ -74,13 +91,24 @@ class Pipeline:
     fit: Callable[[Any, Options], NoiseModel]
     """From data to their domain and noise model."""
     plan: Callable[[Any, Backend], Search]
-    selection: Selection
+    work: Callable[[Any], Work]
+    """From data to the size of their search, by which ``auto`` chooses."""
+    expected: int = 1
+    """How many sources will come, if that is known: they share the cost of starting a GPU."""
+    from_device: bool = False
+    """Whether the source was on a GPU before it was read."""
+    selection: Selection = field(init=False)
+    """Settled for a whole `run` once its first source is read, and before that is fitted."""
     _search: Search | None = None
+    _done: Work = field(default=Work(0, searches=0), init=False)
+
+    def __post_init__(self) -> None:
+        self.selection = select_backend(self.options.backend, self.options.threads, self._done)
 
     def run(self, sources: Iterable[Any]) -> Iterator[Record]:
         """Yield the result of each source. Those that can share a plan are searched together."""
         # Unlike a generator, this holds no data once their model is fitted.
-        models = map(self.fit, map(self.read, sources), repeat(self.options))
+        models = map(self._fitted, map(self.read, sources), count())
         for search, alike in groupby(models, self._planned):
             while frames := list(islice(alike, search.frames_at_once)):
                 for model, (top, maxima) in zip(frames, search.run(frames), strict=True):
@@ -95,6 +123,19 @@ class Pipeline:
     def forget(self) -> None:
         """Let go of the last plan, and of what it holds on the device."""
         self._search = None
+
+    def _fitted(self, data: Any, number: int) -> NoiseModel:
+        if number == 0 and self.selection.backend.name == "cpu":
+            self._choose(self.work(data))
+        return self.fit(data, self.options)
+
+    def _choose(self, work: Work) -> None:
+        """What has been searched so far is the best guess at what is still to come."""
+        seconds = self._done.seconds + work.seconds * self.expected
+        self._done = Work(seconds, work.on_device or self.from_device, self._done.searches + 1)
+        self.selection = select_backend(self.options.backend, self.options.threads, self._done)
+        if self.selection.backend.name != "cpu":
+            self.forget()
 
     def _planned(self, model: NoiseModel) -> Search:
         if self._search is None or not self._search.serves(model):

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpuscan.arrays import Array, Floats
-from gpuscan.backends.selection import select_backend
+from gpuscan.backends.selection import Work
+from gpuscan.domains.binning import STEPS_PER_SIGMA
 from gpuscan.domains.points import (
     PointDomain,
     PointPattern,
@@ -19,7 +20,7 @@ from gpuscan.domains.points import (
     box_around,
     weighted_by,
 )
-from gpuscan.engine.pipeline import KEEP_BYTES, Pipeline, ScaleSearch
+from gpuscan.engine.pipeline import KEEP_BYTES, Pipeline, ScaleSearch, sweep_work
 from gpuscan.errors import InputError
 from gpuscan.image import Image
 from gpuscan.io.geojson import is_geojson, read_polygons
@@ -35,12 +36,14 @@ from gpuscan.io.stack import read_image
 from gpuscan.io.tables import read_table
 from gpuscan.io.tables.dates import day_of, day_texts, read_days
 from gpuscan.models.events import EventModel
-from gpuscan.options import Options, label, number
+from gpuscan.options import FWHM_PER_SIGMA, Options, label, number
 from gpuscan.result.record import Record
 
 _BOX_TEXT = re.compile(r"[-+0-9.eE:, ]+")
 # A rate so many times off is a slip, and beyond it the scores overflow float32.
 _MOST_MISMATCH = 1e6
+# Past about so many points, the default lattice grows no finer.
+_MOST_GAPS = 500_000
 
 
 def search_events(table: Any, options: Options) -> Record:
@@ -53,12 +56,21 @@ def search_events(table: Any, options: Options) -> Record:
         if options.inference == "ec":
             raise InputError("Counts by place are tested by simulation. Leave out --inference.")
         options = options.but(inference="simulation")
-    selection = select_backend(options.backend, options.threads)
     # Simulations, and the curvatures for controls, apply the filter more than once.
     reused = cases or options.inference == "simulation"
     plan = partial(ScaleSearch, keep_bytes=KEEP_BYTES if reused else 0)
     read = partial(read_pattern, options=options)
-    return Pipeline("events", options, read, EventModel, plan, selection).one(table)
+    return Pipeline("events", options, read, EventModel, plan, partial(_work, options)).one(table)
+
+
+def _work(options: Options, pattern: PointPattern) -> Work:
+    """Foresee the lattice. By default the narrowest FWHM is two gaps between points."""
+    extent = np.diff(pattern.domain.bounds, axis=0)[0]
+    if options.fwhm is None:
+        widths = np.full(len(extent), min(len(pattern.places), _MOST_GAPS) ** (1 / len(extent)) / 2)
+    else:
+        widths = extent / np.resize(options.fwhm[0], len(extent))
+    return sweep_work((widths * STEPS_PER_SIGMA * FWHM_PER_SIGMA).tolist(), options)
 
 
 def read_pattern(source: Any, options: Options) -> PointPattern:

@@ -28,7 +28,7 @@ from gpuscan.engine.inputs import (
     Mapper,
     image_model,
 )
-from gpuscan.engine.pipeline import Pipeline, ScaleSearch, tested_layers
+from gpuscan.engine.pipeline import Pipeline, ScaleSearch, sweep_work, tested_layers
 from gpuscan.engine.tiling import MOST_VOXELS, cost_warning, cut
 from gpuscan.errors import EmptyRegionError, InputError
 from gpuscan.filters.scale_space import Filter, Layer, choose_scales
@@ -122,7 +122,8 @@ class _Task:
         """Return the model with its values, its filter, and `points` as flat indices."""
         model, data = self.open()
         model.load(data, model.prepare(data), self.tile)
-        backend = select_backend(model.options.backend, model.options.threads).backend
+        options, work = model.options, sweep_work(self.header.grid.shape, model.options)
+        backend = select_backend(options.backend, options.threads, work).backend
         return model, model.filter(backend, 0), model.region.flat(self.points)
 
 
@@ -242,8 +243,12 @@ class TiledImage:
                 f"{self._header.name} must be scanned in tiles, which {flag} cannot do. Leave "
                 "that out, or raise --memory."
             )
-        plan = partial(_TiledSearch, self)
-        pipeline = Pipeline("scan", options, lambda one: one, TiledImage.fit, plan, whole.selection)
+        plan, work = partial(_TiledSearch, self), sweep_work(self._header.grid.shape, options)
+        # With tiles on other machines, the back end that the options name may be missing here.
+        here = options if self.mapper is map else options.but(backend="cpu")
+        pipeline = Pipeline(
+            "scan", here, lambda one: one, lambda one, _: one.fit(options), plan, lambda _: work
+        )
         return pipeline.one(self)
 
     def fit(self, options: Options) -> ImageModel:

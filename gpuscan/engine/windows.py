@@ -15,10 +15,10 @@ from gpuscan.arrays import Floats
 from gpuscan.backends.box_search import BoxSearch
 from gpuscan.backends.cpu.threads import available_cores
 from gpuscan.backends.protocol import Backend
-from gpuscan.backends.selection import select_backend
+from gpuscan.backends.selection import Work
 from gpuscan.domains.lattice import Region
 from gpuscan.engine.inputs import ImageReader
-from gpuscan.engine.pipeline import Findings, Pipeline, display_of
+from gpuscan.engine.pipeline import Findings, Pipeline, display_of, sweeps_of
 from gpuscan.engine.points import read_pattern
 from gpuscan.errors import InputError
 from gpuscan.image import per_axis
@@ -35,7 +35,7 @@ from gpuscan.measure.windows import (
     line_maps,
     risk_columns,
 )
-from gpuscan.models.base import NoiseModel
+from gpuscan.models.base import ImageData, NoiseModel
 from gpuscan.models.windows import MarkedPointModel, PixelModel, PlaceModel
 from gpuscan.options import FWHM_PER_SIGMA, Options, WidthRange, label
 from gpuscan.result.record import Details, Record, plain
@@ -55,6 +55,8 @@ _MOST_SIMULATED, _MOST_POINTS, _MOST_ADDITIONS = 1e13, 1e10, 3e12
 _DEFAULT_LONGEST = (1024, 32, 8)
 # The FWHM in pixels: the narrowest for which the formula has room to spare.
 _DEFAULT_LINE = 3.0
+# One CPU thread's time for one box, as measured.
+_BOX_SECONDS = 3e-9
 Sides = tuple[int, ...]
 
 
@@ -63,14 +65,14 @@ def search_windows(source: Any, options: Options) -> Record:
         raise InputError("A window scan has no local background; give auto, a number or an image.")
     if options.shape == "line" and is_table(source):
         raise InputError("--shape line searches an image, not a table. Bin the points first.")
-    selection = select_backend(options.backend, options.threads)
     of_table = options.columns, options.region, options.mark, options.count
     of_points = any(value is not None for value in of_table)
     if options.shape == "line" or (options.shape == "box" and not (of_points or is_table(source))):
         options.refuse(f"--shape {options.shape}")
         options.refuse("an image")
         reader, plan = ImageReader(options), _Lines if options.shape == "line" else _Boxes
-        record = Pipeline("windows", options, reader.read, PixelModel, plan, selection).one(source)
+        work = _no_work if options.shape == "line" else partial(_box_work, options)
+        record = Pipeline("windows", options, reader.read, PixelModel, plan, work).one(source)
         name = os.fspath(source) if isinstance(source, str | os.PathLike) else None
         given = {"image": name, "also": [*map(label, reader.also)], "mask": options.mask}
         record.options |= plain(given | vars(reader.pick))
@@ -83,9 +85,22 @@ def search_windows(source: Any, options: Options) -> Record:
         )
     read = partial(read_pattern, options=options)
     if options.count is not None:
-        return Pipeline("windows", options, read, PlaceModel, _AtPlaces, selection).one(source)
-    pipeline = Pipeline("windows", options, read, MarkedPointModel, _MovingWindow, selection)
+        return Pipeline("windows", options, read, PlaceModel, _AtPlaces, _no_work).one(source)
+    pipeline = Pipeline("windows", options, read, MarkedPointModel, _MovingWindow, _no_work)
     return pipeline.one(source)
+
+
+def _no_work(data: Any) -> Work:
+    """Only boxes have kernels."""
+    return Work(0)
+
+
+def _box_work(options: Options, data: ImageData) -> Work:
+    shape = [length for length in data.image.grid.shape if length > 1]
+    longest = _DEFAULT_LONGEST[len(shape) - 1] if options.size is None else max(options.size[1])
+    shortest = 1 if options.size is None else min(options.size[0])
+    sizes = math.prod(max(min(longest, length) - shortest + 1, 1) for length in shape)
+    return Work(_BOX_SECONDS * sizes * math.prod(shape) * sweeps_of(options))
 
 
 class _Windows(ABC):

@@ -4,7 +4,7 @@ import math
 import os
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -107,7 +107,9 @@ class Stack:
                 index[axis] = slice(place, place + 1)
         shape = tuple(map(len, parts))
         require_memory(self.name, shape, self.dtype)
-        with self._lock, reading(self.name):
+        # What goes wrong on a device is CUDA's to explain, and no sign of a damaged file.
+        on_device = hasattr(self.opening[0], "__cuda_array_interface__")
+        with self._lock, nullcontext() if on_device else reading(self.name):
             values = self._read(tuple(index)).reshape(box_shape(tuple(index)))
         for axis in labels.where("S"):
             values = self._grey(np.moveaxis(values, axis, 0))

@@ -143,6 +143,7 @@ def _null_results(model: ImageModel, given: dict[str, Any], asked: Options) -> F
         return replace(model.image, values=region.expand(values), notices=(), stated=None)
 
     pipeline = ImagePipeline(Options.of("Scanner", given))
+    pipeline.expected = asked.runs
     with progress("Scanning null images", asked.runs, asked.quiet) as advance:
         for record in pipeline.run(map(null_image, range(asked.runs))):
             rows.append((record.stat_max, record.threshold, record.p_value))

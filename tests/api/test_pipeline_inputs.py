@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpuscan
+from gpuscan.backends.selection import Work
 from gpuscan.engine.images import ImagePipeline
 from gpuscan.options import Options
 
@@ -34,6 +35,7 @@ def test_a_number_in_place_of_data_is_refused(search, data, options):
 
 def test_what_was_read_is_let_go_once_its_model_is_fitted():
     pipeline, alive = ImagePipeline(Options.of("Scanner", {})), weakref.WeakSet()
+    pipeline.work = lambda data: Work(0)
     read, fit, plan = pipeline.read, pipeline.fit, pipeline.plan
 
     class Read:

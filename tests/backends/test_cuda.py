@@ -101,10 +101,16 @@ def test_a_large_upload_is_not_staged_in_page_locked_memory(cuda, cuda_on_host, 
     np.testing.assert_array_equal(cuda.download(cuda.upload(values)), values)
 
 
+def test_several_arrays_come_down_with_one_wait(cuda, cuda_on_host):
+    sent = [np.arange(6, dtype=np.int16).reshape(2, 3), np.zeros(0), np.ones(5, np.float32)]
+    got = cuda.device.download_all([cuda.device.upload(one, one.dtype) for one in sent])
+    for pair in zip(got, sent, strict=True):
+        np.testing.assert_array_equal(*pair, strict=True)
+    assert cuda_on_host.counters.synchronisations == 1
+
+
 class UsersArray(DeviceArray):
     """As a CuPy array does, it takes any slice, and refuses to become a NumPy array unasked."""
-
-    __cuda_array_interface__ = None
 
     def __getitem__(self, key):
         return UsersArray(self._data[key], self._owner)
@@ -122,6 +128,12 @@ def assert_scans_device_arrays(send):
 
 def test_an_array_on_the_device_is_scanned(cuda_on_host):
     assert_scans_device_arrays(lambda array: UsersArray(array, cuda_on_host))
+
+
+def test_a_cuda_error_in_fetching_an_input_is_not_called_damage(cuda_on_host):
+    cuda_on_host.fail("get", RuntimeError("cudaErrorIllegalAddress"))
+    with pytest.raises(RuntimeError, match=r"^cudaErrorIllegalAddress$"):
+        gpuscan.scan(UsersArray(noise((20, 20)), cuda_on_host), backend="cpu")
 
 
 @pytest.mark.gpu

@@ -2,16 +2,19 @@ import errno
 import json
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 
+import gpuscan
 from gpuscan.backends import selection
 from gpuscan.backends.cuda import CudaBackend
-from gpuscan.backends.selection import describe_backends, select_backend
+from gpuscan.backends.selection import Work, describe_backends, select_backend
 from gpuscan.errors import InputError
 from tests import harness
 from tests.backends.test_nvrtc import require
+from tests.synthetic import WHITE, noise
 
 
 @pytest.fixture
@@ -73,21 +76,21 @@ FAILURES = {
 }
 
 
-def assert_unusable(message, warns):
+def assert_unusable(message, warns, has_gpu=True):
     with pytest.raises(InputError, match=message):
         select_backend("cuda", None)
     backend, reason, warning = select_backend("auto", 3)
     assert (backend.name, backend.threads) == ("cpu", 3)
     assert warning == (f"Running on the CPU. {reason}" if warns else None)
     cuda = json.loads(json.dumps(describe_backends()))["cuda"]
-    assert (cuda["available"], cuda["reason"]) == (False, reason)
+    assert not cuda["available"] and reason == (cuda["reason"] if has_gpu else None)
 
 
 @pytest.mark.parametrize("state", FAILURES)
 def test_each_failure_names_its_cause_and_remedy(cupy, gpu, state):
     call, error, gpu.driver_version, message, warns = FAILURES[state]
     gpu.fail(call, error(cupy))
-    assert_unusable(message, warns)
+    assert_unusable(message, warns, state not in ("no driver", "no device"))
 
 
 def test_without_cupy():
@@ -98,7 +101,6 @@ def test_without_cupy():
 def test_with_a_broken_cupy(tmp_path, monkeypatch):
     (tmp_path / "cupy.py").write_text("import cupy_missing_part")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(selection, "_has_driver", lambda: True)
     with harness.replaced_cupy(None):
         del sys.modules["cupy"]
         assert_unusable("does not load.*cupy_missing_part.*Uninstall", warns=False)
@@ -107,10 +109,9 @@ def test_with_a_broken_cupy(tmp_path, monkeypatch):
 def test_with_no_driver_cupy_is_not_even_imported(tmp_path, monkeypatch):
     (tmp_path / "cupy.py").write_text("")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(selection, "_has_driver", lambda: False)
-    with harness.replaced_cupy(None):
+    with harness.replaced_cupy(None), mock.patch.object(selection, "_has_driver", lambda: False):
         del sys.modules["cupy"]
-        assert_unusable("No NVIDIA driver", warns=False)
+        assert_unusable("No NVIDIA driver", warns=False, has_gpu=False)
         assert "cupy" not in sys.modules
 
 
@@ -152,6 +153,49 @@ def test_running_out_of_device_memory_is_a_memory_error(cupy, gpu, call, error):
 def test_bad_options(name, threads):
     with pytest.raises(InputError):
         select_backend(name, threads)
+
+
+def test_a_small_job_does_not_import_cupy(tmp_path, monkeypatch):
+    (tmp_path / "cupy.py").write_text("")
+    monkeypatch.syspath_prepend(tmp_path)
+    with harness.replaced_cupy(None):
+        del sys.modules["cupy"]
+        result = gpuscan.scan(noise((40, 40)), **WHITE)
+        assert "too small" in result.search["backend_reason"] and "cupy" not in sys.modules
+
+
+def test_auto_weighs_the_job_against_what_is_left_to_start(cuda_on_host, tmp_path, monkeypatch):
+    def chosen(seconds, threads=1, on_device=False):
+        return select_backend("auto", threads, Work(seconds, on_device)).backend.name
+
+    with monkeypatch.context() as patch:
+        patch.setenv("CUPY_CACHE_IN_MEMORY", "0")
+        patch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+        assert "gpuscan info" in select_backend("auto", 1, Work(3)).reason
+        assert chosen(0, on_device=True) == chosen(20, threads=16) == "cpu"
+        assert chosen(20) == "cuda"
+        assert (chosen(0.1), chosen(0.001)) == ("cuda", "cpu")
+        selection._probes.clear()  # As in a new process, which finds the kernels on disk.
+        assert (chosen(0.1), chosen(3)) == ("cpu", "cuda")
+        selection._probes.clear()
+        assert chosen(0, on_device=True) == "cuda"
+
+
+def test_a_scanner_moves_to_the_gpu_once_its_frames_add_up(cuda_on_host, monkeypatch):
+    # Each frame is then worth 0.032 s on the CPU, and starting costs 0.03.
+    monkeypatch.setattr("gpuscan.engine.pipeline._VOXEL_SECONDS", (0, 1e-5, 0))
+    monkeypatch.setattr(selection, "_COMPILE_SECONDS", 0)
+    monkeypatch.setattr(selection, "_SELF_TEST_SECONDS", 0.03)
+    scanner = gpuscan.Scanner(sigma=(1.5, 2), scales=2, threads=1, **WHITE)
+    assert [scanner.scan(noise((40, 40))).backend for _ in range(3)] == ["cpu", "cpu", "cuda"]
+    assert cuda_on_host.counters.launches
+
+
+def test_a_group_out_of_device_memory_is_offered_only_its_own_options(cuda_on_host):
+    cuda_on_host.memory_limit = 100
+    with pytest.raises(MemoryError, match="--backend cpu") as raised:
+        gpuscan.group(list(noise((6, 20, 20))), backend="cuda", sigma=(1.5, 2))
+    assert "--memory" not in str(raised.value)
 
 
 def test_choosing_the_cpu_does_not_import_cupy():

@@ -1,5 +1,6 @@
 """Run the real kernels, and the real code that launches them, with no GPU."""
 
+import os
 import sys
 from contextlib import ExitStack, contextmanager
 from unittest import mock
@@ -18,7 +19,11 @@ def replaced_cupy(module):
     before = {name: sys.modules[name] for name in ("cupy",) if name in sys.modules}
     sys.modules["cupy"] = module
     try:
-        with mock.patch.object(selection, "_probes", {}):
+        with (
+            mock.patch.object(selection, "_probes", {}),
+            mock.patch.object(selection, "_has_driver", lambda: True),
+            mock.patch.dict(os.environ, CUPY_CACHE_IN_MEMORY="1"),
+        ):
             yield
     finally:
         sys.modules.pop("cupy", None)

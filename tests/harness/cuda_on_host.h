@@ -39,8 +39,11 @@ template <class... A> void call(void (*kernel)(A...), void** arguments) {
 extern "C" {
 float fabsf(float), floorf(float), sqrtf(float), logf(float), expf(float), asinhf(float);
 float fminf(float, float), fmaxf(float, float), fmaf(float, float, float);
-double sqrt(double), log1p(double);
+float rintf(float), exp2f(float), log2f(float);
+double sqrt(double), log1p(double), fabs(double), floor(double);
+double fmin(double, double), fmax(double, double);
 }
+template <class T> bool isinf(T value) { return __builtin_isinf(value); }
 inline unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
 inline float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
 
@@ -64,3 +67,17 @@ template <class T> T __shfl_down_sync(unsigned mask, T value, unsigned delta) {
 COH_ATOMIC(atomicAdd, old + v)
 COH_ATOMIC(atomicMin, v < old ? v : old)
 COH_ATOMIC(atomicMax, v > old ? v : old)
+COH_ATOMIC(atomicOr, old | v)
+
+namespace coh {
+inline int barrier_count(bool predicate, int line) {
+    static int count;
+    barrier(line);
+    count = 0;
+    barrier(line);
+    atomicAdd(&count, predicate);
+    barrier(line);
+    return count;
+}
+}  // namespace coh
+#define __syncthreads_count(predicate) coh::barrier_count(predicate, __LINE__)

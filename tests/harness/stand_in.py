@@ -47,11 +47,38 @@ class DeviceArray:
             raise TypeError("Only a slice of the first axis is free of hidden work on a device.")
         return DeviceArray(self._data[key], self._owner)
 
-    def get(self):
-        self._owner.enter("get")
-        self._owner.counters.downloads.append(self.nbytes)
-        self._owner.counters.synchronisations += 1
-        return self._data.copy()
+    @property
+    def __cuda_array_interface__(self):
+        strides = None if self.flags.c_contiguous else self._data.strides
+        described = {"shape": self.shape, "typestr": self.dtype.str, "strides": strides}
+        return described | {"data": (self._data.ctypes.data, False), "version": 3}
+
+    @property
+    def data(self):
+        return _Pointer(self._contiguous(), self._owner)
+
+    def _contiguous(self):
+        if not self.flags.c_contiguous:
+            raise TypeError("Only a contiguous array is free of hidden work on a device.")
+        return self._data
+
+    def reshape(self, *shape):
+        return DeviceArray(self._contiguous().reshape(*shape), self._owner)
+
+    def view(self, dtype):
+        return DeviceArray(self._contiguous().view(dtype), self._owner)
+
+    def get(self, *, out=None, blocking=True):
+        owner = self._owner
+        owner.enter("get")
+        owner.counters.downloads.append(self.nbytes)
+        if blocking:
+            owner.synchronize()
+            return self._data.copy()
+        if not isinstance(out.base, Pinned) or (out.shape, out.dtype) != (self.shape, self.dtype):
+            raise TypeError("A copy that does not wait needs page-locked memory of its shape.")
+        owner.arriving.append((out, self._contiguous().copy()))
+        return out
 
     def set(self, arr):
         if not isinstance(arr, np.ndarray) or (arr.shape, arr.dtype) != (self.shape, self.dtype):
@@ -59,9 +86,18 @@ class DeviceArray:
         self._owner.counters.uploads.append(self.nbytes)
         self._data[...] = arr
 
-    def copy(self):
+
+class _Pointer:
+    def __init__(self, data, owner):
+        self._bytes, self._owner = data.reshape(-1).view(np.uint8), owner
+
+    def copy_from_device_async(self, source, size):
         self._owner.ticks += 1
-        return self._owner.allocated(self._data.copy())
+        self._bytes[:size] = source._bytes[:size]
+
+
+class Pinned(bytearray):
+    """Page-locked memory."""
 
 
 class Event:
@@ -116,6 +152,8 @@ class StandIn:
         """If set, only so many blocks of each launch run, and arrays take no memory until used."""
         self.memory_limit = math.inf
         self.used_bytes = self.ticks = 0
+        self.arriving = []
+        """The targets and values of downloads that nothing has waited for."""
         self._failures = {}
         pool = SimpleNamespace(used_bytes=lambda: self.used_bytes)
         properties = {"name": b"Host harness", "major": 8, "minor": 0, "totalGlobalMem": 1 << 33}
@@ -124,7 +162,7 @@ class StandIn:
             getDeviceCount=lambda: 2,
             getDevice=lambda: self.device_number,
             getDeviceProperties=lambda number: properties,
-            deviceSynchronize=self._synchronize,
+            deviceSynchronize=self.synchronize,
         )
         self.module = ModuleType("cupy")
         vars(self.module).update(
@@ -137,6 +175,8 @@ class StandIn:
                 runtime=runtime,
                 nvrtc=self._calls(getVersion=lambda: (13, 0)),
                 Device=nullcontext,
+                alloc_pinned_memory=lambda size: Pinned(b"\xff" * size),
+                get_current_stream=lambda: SimpleNamespace(synchronize=self.synchronize),
                 Event=functools.partial(Event, self),
                 get_elapsed_time=Event._milliseconds_until,
             ),
@@ -160,7 +200,9 @@ class StandIn:
 
         return SimpleNamespace(**{name: functools.partial(call, name) for name in functions})
 
-    def _synchronize(self):
+    def synchronize(self):
+        while self.arriving:
+            np.copyto(*self.arriving.pop())
         self.counters.synchronisations += 1
 
     def allocated(self, data):

@@ -1,11 +1,12 @@
 """One GPU's kernels, memory and launches. All work on the device goes through `Device`."""
 
 import functools
+import math
 import operator
 import re
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,6 +33,9 @@ _DTYPES = {
     "float": np.float32,
     "double": np.float64,
     "unsigned char": np.uint8,
+    "signed char": np.int8,
+    "short": np.int16,
+    "unsigned short": np.uint16,
     "int": np.int32,
     "unsigned": np.uint32,
     "long long": np.int64,
@@ -82,6 +86,10 @@ def ceil_div(count: int, size: int) -> int:
     return -(-count // size)
 
 
+def _fetched(array: DeviceArray) -> Array:
+    return array.get() if array.size else np.empty(array.shape, array.dtype)
+
+
 class Device:
     """The GPU that is current when this is made. Launches and small uploads do not wait."""
 
@@ -104,8 +112,7 @@ class Device:
         except (MemoryError, RuntimeError) as error:
             if isinstance(error, MemoryError) or getattr(error, "status", None) == _OUT_OF_MEMORY:
                 raise MemoryError(
-                    f"The GPU is out of memory ({error}). Free some, set a lower --memory, "
-                    "or use --backend cpu."
+                    f"The GPU is out of memory ({error}). Free some, or use --backend cpu."
                 ) from error
             raise
 
@@ -156,6 +163,26 @@ class Device:
     def download(self, array: DeviceArray) -> Array:
         with self._current():
             return array.get()
+
+    def download_all(self, arrays: Sequence[DeviceArray]) -> list[Array]:
+        """Bring arrays down with one wait, and one more for each that is too large to stage."""
+        with self._current():
+            staged = {
+                number: array.get(out=self._pinned(array.shape, array.dtype), blocking=False)
+                for number, array in enumerate(arrays)
+                if 0 < array.nbytes <= _LARGEST_STAGED_BYTES
+            }
+            if staged:
+                self._cupy.cuda.get_current_stream().synchronize()
+            # A copy gives the page-locked memory back to CuPy's pool.
+            return [
+                staged[number].copy() if number in staged else _fetched(array)
+                for number, array in enumerate(arrays)
+            ]
+
+    def _pinned(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        memory = self._cupy.cuda.alloc_pinned_memory(math.prod(shape) * dtype.itemsize)
+        return np.ndarray(shape, dtype, memory)
 
     def synchronize(self) -> None:
         with self._current():
@@ -231,6 +258,10 @@ class MeteredDevice(Device):
         self.counts.update(downloads=1, download_bytes=array.nbytes)
         return super().download(array)
 
+    def download_all(self, arrays: Sequence[DeviceArray]) -> list[Array]:
+        self.counts.update(downloads=1, download_bytes=sum(array.nbytes for array in arrays))
+        return super().download_all(arrays)
+
     def launch(self, name: str, blocks: int, *arguments: Any, shared_bytes: int = 0) -> None:
         self.counts.update(launches=int(blocks > 0))
         super().launch(name, blocks, *arguments, shared_bytes=shared_bytes)
@@ -238,7 +269,10 @@ class MeteredDevice(Device):
     def copy(self, array: DeviceArray) -> DeviceArray:
         """Copy with CUDA's own routine, whose speed is the yardstick for the kernels."""
         with self._current():
-            return array.copy()
+            target = self.empty(array.shape, array.dtype)
+            # ndarray.copy() would be a kernel that moves one element a thread.
+            target.data.copy_from_device_async(array.data, array.nbytes)
+        return target
 
     def mark(self) -> Any:
         """Return an event, which takes the time when the work queued before it is done."""

@@ -31,9 +31,11 @@ _MISMATCH = Problem(
     "updated; in a container, remove the CUDA compatibility package.",
     True,
 )
+_NO_DEVICE = Problem("No CUDA device is visible. Check nvidia-smi and CUDA_VISIBLE_DEVICES.", False)
+NO_GPU = (NO_DRIVER, _NO_DEVICE)
 _BY_STATUS = {
     46: Problem("The GPU is busy. Wait, or choose another with CUDA_VISIBLE_DEVICES.", True),
-    100: Problem("No CUDA device is visible. Check nvidia-smi and CUDA_VISIBLE_DEVICES.", False),
+    100: _NO_DEVICE,
     101: Problem("The GPU's number is invalid. Correct CUDA_VISIBLE_DEVICES.", True),
     803: _MISMATCH,
     804: _MISMATCH,
