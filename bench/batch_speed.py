@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +19,7 @@ import numpy as np
 import psutil
 
 from bench.common import planted, print_header, print_row
+from gpuscan.arrays import Floats
 from gpuscan.backends.cpu.threads import available_cores
 
 SHAPE, SIGMAS, SCALES, SIGNALS = (256, 256), (2, 10), 8, 3
@@ -31,13 +33,19 @@ class Cost(NamedTuple):
     """The greatest sum of resident memory over the command and its workers."""
 
 
-def write_stack(path: Path, count: int, shape: tuple[int, ...] = SHAPE) -> Path:
+def maps(count: int, shape: tuple[int, ...] = SHAPE) -> Iterator[Floats]:
     rng = np.random.default_rng(0)
-    stack = np.lib.format.open_memmap(path, "w+", np.float32, (count, *shape))
-    for frame in stack:
-        frame[:] = rng.standard_normal(shape, np.float32)
+    for _ in range(count):
+        frame = rng.standard_normal(shape, np.float32)
         for centre in rng.uniform(0.1, 0.9, (SIGNALS, len(shape))) * shape:
             frame += planted(shape, centre, rng.uniform(*SIGMAS), 9)
+        yield frame
+
+
+def write_stack(path: Path, count: int, shape: tuple[int, ...] = SHAPE) -> Path:
+    stack = np.lib.format.open_memmap(path, "w+", np.float32, (count, *shape))
+    for number, frame in enumerate(maps(count, shape)):
+        stack[number] = frame
     stack.flush()
     return path
 

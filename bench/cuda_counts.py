@@ -14,7 +14,7 @@ from bench.common import print_header, print_row
 from gpuscan.backends.cuda import CudaBackend
 from gpuscan.backends.cuda.device import kernel_sources
 from gpuscan.backends.protocol import AxisFilter
-from gpuscan.tools.bench import KINDS, make_workload
+from gpuscan.tools.workloads import IMAGES, KINDS, make_workload
 from tests import harness
 from tests.harness import nvrtc
 from tests.harness.counts import operations, traffic_of
@@ -82,7 +82,7 @@ def traffic() -> None:
 def scans() -> None:
     print(f"One gpuscan.scan of {SCAN_SHAPE}; sizes in float32 images\n")
     print_header("scan", "launches", "waits", "uploads", "image-sized", "in all", "down in all")
-    for kind in KINDS:
+    for kind in (kind for kind in KINDS if kind not in IMAGES):
         job = make_workload(kind, SCAN_SHAPE)
         with harness.cuda_on_host() as stand_in:
             job.run(CudaBackend())

@@ -29,7 +29,7 @@ SEARCH = {"spacing": 2, "fwhm": (6, 30), "scales": 8, "backend": "cpu", "quiet":
 SEARCH |= {"kernel": "gaussian"}
 
 
-def _images(count: int, fwhm_vox: float = 0) -> Iterator[Floats]:
+def subjects(count: int, fwhm_vox: float = 0) -> Iterator[Floats]:
     rng, mask = np.random.default_rng(0), brain_mask("mni")
     return (smooth_noise(rng, mask.shape, fwhm_vox) * mask for _ in range(count))
 
@@ -42,7 +42,7 @@ def _seconds(call: Callable[[], Any]) -> tuple[float, float]:
 
 
 def speed(with_peer: bool) -> None:
-    mask, images = brain_mask("mni"), np.array(list(_images(30, 2.5)))
+    mask, images = brain_mask("mni"), np.array(list(subjects(30, 2.5)))
     ours = min(
         _seconds(lambda: gpuscan.group(images, mask=mask, draws=DRAWS, **SEARCH)) for _ in range(2)
     )
@@ -88,7 +88,7 @@ def memory(count: int, draws: int) -> None:
     print_header(f"{count} images from files, 8 scales", "peak resident memory (GiB)")
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{number}.nii") for number in range(count)]
-        for path, values in zip(paths, _images(count), strict=True):
+        for path, values in zip(paths, subjects(count), strict=True):
             nibabel.Nifti1Image(values, np.diag([2, 2, 2, 1])).to_filename(path)
         for inference in ("permutation", "ec"):
             with ProcessPoolExecutor(1, get_context("spawn")) as fresh:

@@ -12,12 +12,14 @@ from unittest import mock
 import numpy as np
 
 import gpuscan
-from bench import peers
+from bench import batch_speed, group_speed, peers
 from bench.common import best_seconds, brain_mask, planted, print_header, print_row
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.cpu import CpuBackend, compiled
 from gpuscan.backends.protocol import AxisFilter
 from gpuscan.filters.gaussian import gaussian_taps
+from gpuscan.tools.bound import host_bound
+from gpuscan.tools.workloads import Workload
 
 JOBS = (((91, 109, 91), 5, 8), ((128, 128, 80), 5, 8), ((2048, 2048), 12, 12))
 """Each one's shape, greatest σ from 1, and scales."""
@@ -123,6 +125,36 @@ def scaling() -> None:
     )
 
 
+def bound(frames: int, only: list[str] | None) -> None:
+    """The most that any GPU could gain over one CPU thread. No GPU is timed."""
+
+    def scan(shape: tuple[int, ...], high: float, count: int) -> Workload:
+        return Workload("plain", _image(shape), {"sigma": (1, high), "scales": count})
+
+    def batch() -> Workload:
+        options = {"sigma": batch_speed.SIGMAS, "scales": batch_speed.SCALES}
+        return Workload("batch", np.array(list(batch_speed.maps(frames))), options)
+
+    def group() -> Workload:
+        options = {"mask": brain_mask("mni"), "draws": 1000, "spacing": 2, "fwhm": (6, 30)}
+        options |= {"scales": 8, "kernel": "gaussian"}
+        return Workload("group", np.array(list(group_speed.subjects(30, 2.5))), options)
+
+    jobs = {
+        "brain": (_name(*JOBS[0][::2]), lambda: scan(*JOBS[0]), 5),
+        "batch": (f"{frames} frames of 256 × 256", batch, 2),
+        "large": (_name((4096, 4096), 12), lambda: scan((4096, 4096), 12, 12), 2),
+        "group": ("30 subjects, 1000 draws", group, 2),
+    }
+    titles = "one thread, ms", "left on the host, ms", "bound", "launches", "waits", "MB up, down"
+    print_header("job", *titles)
+    for name, make, repeats in (jobs[key] for key in only or jobs):
+        host = host_bound(make().run, repeats)
+        times = (f"{1e3 * host[key]:,.1f}" for key in ("one_thread_seconds", "seconds"))
+        moved = ", ".join(f"{host[f'{way}_bytes'] / 1e6:.1f}" for way in ("upload", "download"))
+        print_row(name, *times, f"{host['bound']:.1f}", host["launches"], host["waits"], moved)
+
+
 def starting() -> None:
     def seconds(*arguments: str) -> float:
         command = [sys.executable, *arguments]
@@ -139,7 +171,6 @@ def starting() -> None:
 
 
 def memory() -> None:
-    print()
     print_header("image", "scales", "peak memory, in float32 copies of the image")
     for shape, masked in (((2048, 2048), False), ((91, 109, 91), False), ((91, 109, 91), True)):
         for count in (8, 32):
@@ -156,13 +187,21 @@ def memory() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (whole, gpu, smoothing, scaling, starting, memory)}
+    ratios = {part.__name__: part for part in (whole, gpu, smoothing, scaling, starting)}
+    tables = {"memory": memory, "bound": lambda: bound(args.frames, args.job)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    names = parser.parse_args().parts
-    print_header("job", "beside", "its ms", "the job's ms", "ratio")
-    for name in names:
-        parts[name]()
+    parts = [*ratios, *tables]
+    parser.add_argument("parts", nargs="*", default=parts, help=", ".join(parts))
+    parser.add_argument("--frames", type=int, default=1000, help="of the bound's batch")
+    jobs = ["brain", "batch", "large", "group"]
+    parser.add_argument("--job", action="append", choices=jobs, help="of the bound; may repeat")
+    args = parser.parse_args()
+    if set(args.parts) & set(ratios):
+        print_header("job", "beside", "its ms", "the job's ms", "ratio")
+    for name in sorted(args.parts, key=parts.index):
+        if name in tables:
+            print()
+        (ratios | tables)[name]()
 
 
 if __name__ == "__main__":

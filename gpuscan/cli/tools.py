@@ -120,22 +120,27 @@ def demo(call: Call, options: SimpleNamespace) -> None:
 def bench(call: Call, options: SimpleNamespace) -> None:
     """Run the same scans on the CPU and the GPU: agreement first, then time."""
     from gpuscan.tools.bench import MismatchError
+    from gpuscan.tools.bound import ReplayError
 
     try:
         answer = call()
-    except MismatchError as error:
+    except (MismatchError, ReplayError) as error:
         raise click.ClickException(str(error)) from error
     if shown_as_json(answer, options):
         return
     if not options.quiet:
         show_facts(_facts(answer))
     for name in answer.ceilings:
-        echo("")
-        columns = [_column(job, name) for job in answer.jobs]
-        labels = [name, *columns[0]]
-        labels = [label.ljust(max(map(len, labels))) for label in labels]
-        cells = zip(labels[1:], *(column.values() for column in columns), strict=True)
-        show_table([labels[0], *(job["kind"] for job in answer.jobs)], cells)
+        _show_columns(name, answer.jobs, [_column(job, name) for job in answer.jobs])
+    _show_columns("the CUDA path's host work", answer.jobs, list(map(_host_column, answer.jobs)))
+
+
+def _show_columns(title: str, jobs: list[dict[str, Any]], columns: list[dict[str, str]]) -> None:
+    echo("")
+    labels = [title, *columns[0]]
+    labels = [label.ljust(max(map(len, labels))) for label in labels]
+    cells = zip(labels[1:], *(column.values() for column in columns), strict=True)
+    show_table([labels[0], *(job["kind"] for job in jobs)], cells)
 
 
 def _facts(answer: Any) -> dict[str, str]:
@@ -147,6 +152,7 @@ def _facts(answer: Any) -> dict[str, str]:
         "cuda": f"not measured: {answer.no_gpu}",
         "Checked": "every job finds its planted signals",
         "Times": f"the shortest of {answer.repeats}, after a warm-up; stages from one more scan",
+        "Bound": "the most that any GPU could gain over one CPU thread; it is no GPU's speed",
     }
     if gpu is not None:
         device = answer.backends["cuda"]["device"]
@@ -158,7 +164,8 @@ def _facts(answer: Any) -> dict[str, str]:
 
 def _column(job: dict[str, Any], name: str) -> dict[str, str]:
     got = job[name]
-    cells = {"shape": "x".join(map(str, job["shape"])), "scales": str(job["scales"])}
+    cells = {"shape": "x".join(map(str, job["shape"])), "images": str(job["images"])}
+    cells["scales"] = str(job["scales"])
     cells["whole scan, ms"] = f"{1e3 * got['seconds']:.1f}"
     cells |= {f"  {stage}": f"{1e3 * time:.1f}" for stage, time in got["stage_seconds"].items()}
     cells["million voxels/s"] = f"{got['voxels_per_second'] / 1e6:.1f}"
@@ -173,3 +180,14 @@ def _column(job: dict[str, Any], name: str) -> dict[str, str]:
             cells[f"{way}s (MB)"] = f"{moved[f'{way}s']} ({moved[f'{way}_bytes'] / 1e6:.2f})"
         cells["speed / the CPU's"] = f"{job['gpu_speedup']:.2f}"
     return cells
+
+
+def _host_column(job: dict[str, Any]) -> dict[str, str]:
+    host = job["host"]
+    return {
+        "one CPU thread, ms": f"{1e3 * host['one_thread_seconds']:.1f}",
+        "left on the host, ms": f"{1e3 * host['seconds']:.1f}",
+        "the host's share": f"{host['share']:.0%}",
+        "bound on a GPU's gain": f"{host['bound']:.1f}",
+        "waits for the device": str(host["waits"]),
+    }

@@ -3,26 +3,25 @@
 A wrong answer earns no time. Every comparison here is written so that NaN fails it.
 """
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpuscan.answer import Answer
 from gpuscan.api.result import Result
-from gpuscan.api.searches import scan
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.protocol import Backend
-from gpuscan.backends.selection import imposed, select_backend
+from gpuscan.backends.selection import select_backend
 from gpuscan.errors import InputError
 from gpuscan.options import Options, number_list
 from gpuscan.progress import progress
+from gpuscan.tools.bound import host_bound
 from gpuscan.tools.info import info
 from gpuscan.tools.timing import cpu_ceilings, gpu_ceilings, time_scan
+from gpuscan.tools.workloads import IMAGES, KINDS, Workload, make_workload
 
-KINDS = ("plain", "masked", "counts", "local background")
 _BRAIN = (91, 109, 91)
 USUAL = (
     ("plain", _BRAIN),
@@ -30,66 +29,20 @@ USUAL = (
     ("plain", (2048, 2048)),
     ("counts", (1024, 1024)),
     ("local background", (1024, 1024)),
+    ("raw picture", (1024, 1024)),
+    ("batch", (256, 256)),
+    ("group", (53, 63, 46)),
 )
-# Each signal's place, as a share of every side, its σ in voxels, and its matched statistic.
-_SIGNALS = ((0.36, 1.8, 20.0), (0.64, 2.4, 16.0))
-_LEAST_SIGMA, _MOST_SIGMA = 1.5, 8.0
-_RATE = 20.0
 # Room for float32 sums taken in another order, and a tenth of an error of 1%.
 _HEIGHT_TOLERANCE = 1e-3
 # Refinement stops short of the top, where a peak is flat, so places agree less than heights.
 _PLACE_TOLERANCE = 0.05
 # About a planted signal's σ; noise moves a peak so strong by far less.
 _NEAR_VOXELS = 2.0
+# The noise in a t field's denominator moves its peaks however strong they are.
+_NEAR_VOXELS_OF_T = 5.0
 _LEAST_SIDE = 24
 _LEAST_VOXELS, _MOST_VOXELS = 64, 1 << 27
-
-
-class Workload(NamedTuple):
-    """A scan that is timed, of a simulated image with known signals."""
-
-    kind: str
-    image: Array
-    options: dict[str, Any]
-    centres: Floats
-    """(signals, axes) in voxels."""
-
-    @property
-    def name(self) -> str:
-        return f"{self.kind}, {'x'.join(map(str, self.image.shape))}"
-
-    def run(self, backend: Backend) -> Result:
-        with imposed(backend):
-            return scan(self.image, quiet=True, **self.options)
-
-
-def _squared_distance(shape: tuple[int, ...], centre: Floats, units: Any) -> Floats:
-    steps = np.broadcast_to(units, len(shape))
-    lines = (((np.arange(n) - c) / h) ** 2 for n, c, h in zip(shape, centre, steps, strict=True))
-    return functools.reduce(np.add.outer, (line.astype(np.float32) for line in lines))
-
-
-def make_workload(kind: str, shape: tuple[int, ...]) -> Workload:
-    """Return one of `KINDS`, with 8 scales in 3-D and otherwise 12."""
-    rng, sides = np.random.default_rng(0), np.array(shape)
-    centres = np.outer([place for place, _, _ in _SIGNALS], sides)
-    signal = np.zeros(shape, np.float32)
-    for centre, (_, sigma, statistic) in zip(centres, _SIGNALS, strict=True):
-        height = statistic / (math.pi * sigma**2) ** (len(shape) / 4)
-        signal += height * np.exp(-_squared_distance(shape, centre, sigma) / 2)
-    options: dict[str, Any] = {
-        "sigma": (_LEAST_SIGMA, min(_MOST_SIGMA, min(shape) / 8)),
-        "scales": 8 if len(shape) == 3 else 12,
-    }
-    if kind == "counts":
-        counts = rng.poisson(_RATE + math.sqrt(_RATE) * signal).astype(np.int32)
-        return Workload(kind, counts, options | {"noise": "poisson"}, centres)
-    image = signal + rng.standard_normal(shape, np.float32)
-    if kind == "local background":
-        return Workload(kind, image + 100, options | {"background": "local"}, centres)
-    if kind == "masked":
-        options["mask"] = _squared_distance(shape, (sides - 1) / 2, sides / 2) < 1
-    return Workload(kind, image, options | {"noise_sd": 1, "noise_fwhm": 0}, centres)
 
 
 class MismatchError(RuntimeError):
@@ -130,7 +83,8 @@ def check_signals(job: Workload, result: Result) -> None:
     finite = np.isfinite([result.stat_max, *numbers.ravel()]).all()
     _require(job, result, finite, "gives values that are not finite")
     distances = np.linalg.norm(numbers[:, None, 2:] - job.centres, axis=2)
-    _require(job, result, (distances <= _NEAR_VOXELS).any(axis=0).all(), "misses a planted signal")
+    near = _NEAR_VOXELS_OF_T if job.kind == "group" else _NEAR_VOXELS
+    _require(job, result, (distances <= near).any(axis=0).all(), "misses a planted signal")
 
 
 def check_agreement(job: Workload, result: Result, cpu: Result) -> float:
@@ -160,8 +114,8 @@ def bench(
     Parameters
     ----------
     shape
-        The sides of the image, in voxels, for a plain scan and for one each with a mask, counts
-        and a local background. By default, brain-sized volumes and large pictures.
+        The sides of the image, in voxels, for every kind of job; a batch or a group that would
+        pass 2²⁷ voxels is left out. By default, brain-sized volumes and large pictures.
     repeats
         The time is the shortest of so many scans, after a warm-up.
     backend
@@ -176,6 +130,8 @@ def bench(
     Answer
         What `info` gives, and ``ceilings`` (each back end's measured rates), ``jobs`` (with a
         column of measurements for each back end) and ``no_gpu`` (why it has no column, or None).
+        A job's ``host`` has the ``bound`` on what any GPU could gain, which needs no GPU and is no
+        GPU's speed.
 
     Raises
     ------
@@ -189,11 +145,11 @@ def bench(
     >>> import gpuscan
     >>> answer = gpuscan.bench(shape=(64, 64), repeats=1, backend="cpu")
     >>> [job["kind"] for job in answer.jobs if job["cpu"]["seconds"] > 0]
-    ['plain', 'masked', 'counts', 'local background']
+    ['plain', 'masked', 'counts', 'local background', 'raw picture', 'batch', 'group']
     """
     options = Options.of("bench", {"repeats": repeats, "threads": threads, "backend": backend})
     repeats, chosen = options.repeats, select_backend(options.backend, threads)
-    wanted = USUAL if shape is None else [(kind, _sides(shape)) for kind in KINDS]
+    wanted = USUAL if shape is None else _jobs_of(_sides(shape))
     cpu = CpuBackend(threads)
     backends: dict[str, Backend] = {"cpu": cpu, chosen.backend.name: chosen.backend}
     with progress("Checking, then timing", 2 * len(wanted), quiet) as advance:
@@ -211,6 +167,7 @@ def bench(
                 for name, one in backends.items()
             }
             row["gpu_speedup"] = row["cuda"] and row["cpu"]["seconds"] / row["cuda"]["seconds"]
+            row["host"] = host_bound(job.run, repeats)
             advance(1)
     no_gpu = None if "cuda" in backends else chosen.reason or "--backend cpu leaves it out."
     settings = {"threads": cpu.threads, "repeats": repeats}
@@ -228,18 +185,25 @@ def _sides(shape: Any) -> tuple[int, ...]:
     return tuple(map(int, sides))
 
 
+def _jobs_of(sides: tuple[int, ...]) -> list[tuple[str, tuple[int, ...]]]:
+    most_images = _MOST_VOXELS // math.prod(sides)
+    return [(kind, sides) for kind in KINDS if IMAGES.get(kind, 1) <= most_images]
+
+
 def _checked(job: Workload, backends: dict[str, Backend]) -> dict[str, Any]:
     """Return the start of a job's row, once its results have been found right."""
-    results = {name: job.run(backend) for name, backend in backends.items()}
-    for result in results.values():
-        check_signals(job, result)
-    gpu = results.get("cuda")
+    differences = []
+    for cpu, *others in zip(*map(job.results, backends.values()), strict=True):
+        for result in cpu, *others:
+            check_signals(job, result)
+        differences += [check_agreement(job, gpu, cpu) for gpu in others]
     return {
         "name": job.name,
         "kind": job.kind,
-        "shape": list(job.image.shape),
+        "shape": list(job.shape),
+        "images": IMAGES.get(job.kind, 1),
         "scales": job.options["scales"],
-        "largest_difference": None if gpu is None else check_agreement(job, gpu, results["cpu"]),
+        "largest_difference": max(differences, default=None),
         "cpu": None,
         "cuda": None,
     }

@@ -12,7 +12,7 @@ from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.cuda import CudaBackend
 from gpuscan.cli.tools import bench as command
 from gpuscan.tools import bench as tool
-from gpuscan.tools import timing
+from gpuscan.tools import timing, workloads
 from gpuscan.tools.bench import KINDS, MismatchError, check_agreement, check_signals, make_workload
 from tests import harness
 
@@ -23,6 +23,9 @@ SMALL = ["--shape", "40,36", "--repeats", "1"]
 def small_yardsticks(monkeypatch):
     monkeypatch.setattr(timing, "_MATRIX_SIDE", 64)
     monkeypatch.setattr(timing, "_COPY_BYTES", 1 << 16)
+    monkeypatch.setitem(workloads.IMAGES, "batch", 3)
+    monkeypatch.setitem(workloads.IMAGES, "group", 12)
+    monkeypatch.setattr(workloads, "_DRAWS", 50)
 
 
 def run(*arguments):
@@ -37,14 +40,25 @@ def test_with_no_gpu_it_measures_the_cpu_and_says_why():
     assert "CuPy is not installed" in answer["no_gpu"] and answer["no_gpu"] in table
     assert answer["no_gpu"] in str(insisting.value)
     assert "whole scan" in table and "uploads" not in table
+    assert "the host's share" in table and "it is no GPU's speed" in table
     assert [job["kind"] for job in answer["jobs"]] == list(KINDS)
     for job in answer["jobs"]:
         cpu = job["cpu"]
         assert job["cuda"] is job["gpu_speedup"] is cpu["transfers"] is None
-        assert cpu["voxels_per_second"] == pytest.approx(40 * 36 / cpu["seconds"])
+        assert cpu["voxels_per_second"] == pytest.approx(job["images"] * 40 * 36 / cpu["seconds"])
+        host = job["host"]
+        assert host["bound"] == pytest.approx(host["one_thread_seconds"] / host["seconds"])
+        assert host["share"] == pytest.approx(1 / host["bound"]) and host["waits"] > 0
         assert min(cpu["stage_seconds"][name] for name in ("smoothing", "maxima", "host")) > 0
         assert cpu["peak_host_bytes"] > 3 * 4 * 40 * 36 and cpu["share_of_matrix_rate"] > 0
     assert not tracemalloc.is_tracing()
+
+
+def test_a_batch_or_group_that_is_too_large_is_left_out(monkeypatch):
+    monkeypatch.setattr(tool, "KINDS", ["plain", "batch", "group"])
+    monkeypatch.setattr(tool, "_MOST_VOXELS", 3 * 40 * 36)
+    jobs = tool.bench(shape=(40, 36), repeats=1, backend="cpu").jobs
+    assert [job["kind"] for job in jobs] == ["plain", "batch"]
 
 
 def test_the_gpu_column_is_printed_under_the_name_of_the_device(cuda_on_host, monkeypatch):
