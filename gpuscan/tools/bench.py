@@ -13,7 +13,7 @@ from gpuscan.api.result import Result
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.protocol import Backend
-from gpuscan.backends.selection import select_backend
+from gpuscan.backends.selection import probe, select_backend
 from gpuscan.errors import InputError
 from gpuscan.options import Options, number_list
 from gpuscan.progress import progress
@@ -169,7 +169,9 @@ def bench(
             row["gpu_speedup"] = row["cuda"] and row["cpu"]["seconds"] / row["cuda"]["seconds"]
             row["host"] = host_bound(job.run, repeats)
             advance(1)
-    no_gpu = None if "cuda" in backends else chosen.reason or "--backend cpu leaves it out."
+    no_gpu: str | None = "--backend cpu leaves it out."
+    if options.backend != "cpu":
+        no_gpu = problem.message if (problem := probe().problem) else None
     settings = {"threads": cpu.threads, "repeats": repeats}
     return Answer(info() | settings | {"ceilings": ceilings, "jobs": rows, "no_gpu": no_gpu})
 

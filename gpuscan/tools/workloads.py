@@ -45,13 +45,22 @@ class Workload(NamedTuple):
         return f"{self.kind}, {'x'.join(map(str, self.shape))}"
 
     def results(self, backend: Backend) -> Iterator[Result]:
-        """Return the one result, or that of each frame of a batch."""
-        with imposed(backend):
-            if self.kind == "batch":
-                pipeline = ImagePipeline(Options.of("Scanner", self.options))
-                return map(Result.of, pipeline.run(self.image))
-            search = group if self.kind == "group" else scan
-            return iter([search(self.image, quiet=True, **self.options)])
+        """Yield the one result, or that of each frame of a batch."""
+        results = self._results()
+        while True:
+            # Not across a yield, where the caller may run another back end.
+            with imposed(backend):
+                result = next(results, None)
+            if result is None:
+                return
+            yield result
+
+    def _results(self) -> Iterator[Result]:
+        if self.kind == "batch":
+            pipeline = ImagePipeline(Options.of("Scanner", self.options))
+            yield from map(Result.of, pipeline.run(self.image))
+        else:
+            yield (group if self.kind == "group" else scan)(self.image, quiet=True, **self.options)
 
     def run(self, backend: Backend) -> Result:
         """Return the last result."""

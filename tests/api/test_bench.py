@@ -154,3 +154,17 @@ def test_after_a_mismatch_nothing_is_timed(cuda_on_host):
 def test_bad_options(options):
     with pytest.raises(InputError, match=f"--{next(iter(options))}"):
         tool.bench(**options)
+
+
+def test_the_gpus_yardstick_is_one_memcpy_of_its_bytes(cuda_on_host, monkeypatch):
+    pointer, sizes = type(CudaBackend().device.empty(1).data), []
+    copy = pointer.copy_from_device_async
+
+    def noted(self, source, size):
+        sizes.append(size)
+        copy(self, source, size)
+
+    monkeypatch.setattr(pointer, "copy_from_device_async", noted)
+    # The stand-in's clock gives a copy a millisecond, and each byte is read and written.
+    assert timing.gpu_ceilings()["bytes_per_second"] == pytest.approx(2 * timing._COPY_BYTES / 1e-3)
+    assert set(sizes) == {timing._COPY_BYTES} and not cuda_on_host.counters.launches
