@@ -11,6 +11,8 @@ they hold whatever the noise's correlation.
 import copy
 import functools
 import math
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -45,18 +47,40 @@ _NARROWEST_VOX = 0.5
 _SHIFTS = 64
 
 
-@functools.cache
-def _polynomials(ndim: int) -> tuple[Floats, Indices]:
-    """Return the slopes of a Gaussian in its height, log σ and centre, as polynomials in x / σ.
+# Along each axis, the weights are multiplied by these powers of x / σ and of the Gaussian. Images
+# are summed against the first `_OF_IMAGES`; the rest give the products of two slopes.
+_POWERS, _BELLS, _OF_IMAGES = [0, 1, 2, 0, 0, 1, 2, 3, 4], np.array([1, 1, 1, 0, 2, 2, 2, 2, 2]), 4
 
-    They are rows of coefficients of the 3^ndim products of powers. Also return where the product
-    of two of those stands among the 5^ndim.
+Sums = Callable[[Slices, Sequence[Floats]], Floats]
+"""From a box and some columns for each of its axes, to `_sums` of some images."""
+
+
+@functools.cache
+def _polynomials(ndim: int) -> tuple[Floats, Floats]:
+    """Return the matrices that turn `_sums` into the terms of the normal equations.
+
+    The slopes J of a Gaussian in its height, log σ and centre are polynomials in x / σ. The first
+    matrix gives an image's J'Wy and 1'Wy, and the second gives the mask's, and then J'WJ.
     """
     powers = np.indices((3,) * ndim).reshape(ndim, -1)
     degree = powers.sum(axis=0)
     rows = [degree == 0, (degree == 2) & (powers.max(axis=0) == 2), *(powers * (degree == 1))]
-    flat = 5 ** np.arange(ndim)[::-1] @ powers
-    return np.array(rows, float), flat[:, None] + flat
+    slopes, shape = np.array(rows, float).T, (len(_POWERS),) * ndim
+    linear = np.zeros((*shape, len(rows) + 1))
+    linear[*powers, :-1], linear[*[3] * ndim, -1] = slopes, 1
+    squares = np.zeros((*shape, len(rows), len(rows)))
+    products = slopes[:, None, :, None] * slopes[:, None]
+    np.add.at(squares, tuple(_OF_IMAGES + powers[:, None] + powers[..., None]), products)
+    of_images = linear[*[slice(_OF_IMAGES)] * ndim].reshape(-1, len(rows) + 1)
+    return of_images, np.hstack([one.reshape(math.prod(shape), -1) for one in (linear, squares)])
+
+
+def _sums(images: Floats, box: Slices, columns: Sequence[Floats]) -> Floats:
+    """Return each image's sum over a box against every product of one column for each axis."""
+    sums = images[:, *box]
+    for matrix in columns:
+        sums = sums.reshape(len(images), len(matrix), -1).swapaxes(1, 2) @ matrix
+    return sums.reshape(len(images), -1)
 
 
 class Gaussian:
@@ -76,101 +100,100 @@ class Gaussian:
     def _window(self) -> tuple[Slices, list[Floats]]:
         """Return a box, and the distances from the centre along each of its axes, in σ."""
         box, lines = [], []
-        for at, sigma, length in zip(self.centre, self.sigma, self._region.shape, strict=True):
+        axes = zip(self.centre.tolist(), self.sigma.tolist(), self._region.shape, strict=True)
+        for at, sigma, length in axes:
             low = max(math.floor(at - _REACH * sigma), 0)
             high = min(math.ceil(at + _REACH * sigma) + 1, length)
             box.append(slice(low, high))
             lines.append((np.arange(low, high) - at) / sigma)
         return tuple(box), lines
 
-    @property
-    def box(self) -> Slices:
-        return self._window()[0]
-
     def add_to(self, images: Floats, factor: float) -> None:
+        if not self.heights.any():
+            return
         box, lines = self._window()
-        shape = outer(np.exp(-(line**2) / 2) for line in lines) * self._region.searched[box]
-        images[:, *box] += np.multiply.outer(factor * self.heights, shape)
+        shape = outer(np.exp(-(line**2) / 2).astype(np.float32) for line in lines)
+        shape *= self._region.searched[box]
+        images[:, *box] += np.multiply.outer((factor * self.heights).astype(np.float32), shape)
 
-    def _normal_equations(
-        self, images: Floats, inside: Floats, narrowing: Floats | None = None
+    def normal_equations(
+        self, images: Sums, inside: Floats, narrowing: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Return J'WJ and (images, parameters) J'Wy, with the level regressed out of both.
 
-        `images` are on the window's box, W are the weights, and J the slopes of a Gaussian of
-        height 1. It is this one, or so many times narrower.
+        W are the weights, and J the slopes of a Gaussian of height 1. It is this one, or so many
+        times narrower.
         """
-        (box, lines), (rows, products) = self._window(), _polynomials(len(self.centre))
-        sums, squares = [images, inside[None, *box]], inside[None, *box]
-        ratios = np.ones(len(lines)) if narrowing is None else narrowing
-        for line, ratio in zip(reversed(lines), reversed(ratios), strict=True):
-            powers, exponent = line[:, None] ** np.arange(5), -(line[:, None] ** 2) / 2
-            bell, weight = np.exp(exponent * ratio**2), np.exp(exponent / self.window**2)
-            columns = (weight * np.hstack([bell * powers[:, :3], powers[:, :1]])).astype(np.float32)
-            sums = [np.moveaxis(part @ columns, -1, 1) for part in sums]
-            squares = np.moveaxis(squares @ (weight * bell**2 * powers).astype(np.float32), -1, 1)
-        every = np.concatenate(sums).astype(np.float64)
-        slopes = every[:, *[slice(3)] * len(lines)].reshape(len(every), -1) @ rows.T
-        gram = rows @ squares.ravel()[products] @ rows.T
-        totals = every.reshape(len(every), -1)[:, -1]
-        gram += 1e-6 * gram[0, 0] * np.eye(len(gram))
-        self._mean_heights = slopes[:-1, 0] / gram[0, 0]
-        means = slopes[-1] / totals[-1] * self.has_level
-        self._levels = totals[:-1] / totals[-1] * self.has_level, means[0]
-        return gram - np.outer(slopes[-1], means), slopes[:-1] - np.outer(totals[:-1], means)
+        (box, lines), (of_images, of_mask) = self._window(), _polynomials(len(self.centre))
+        line, lengths = np.concatenate(lines), [len(one) for one in lines]
+        bells = _BELLS if narrowing is None else np.outer(narrowing.repeat(lengths) ** 2, _BELLS)
+        table = np.exp((line * line)[:, None] * (-0.5 * (bells + self.window**-2)))
+        table *= np.vander(line, 5, increasing=True)[:, _POWERS]
+        table = table.astype(np.float32)
+        columns = [table[start:stop] for start, stop in pairwise(accumulate(lengths, initial=0))]
+        sums = images(box, [one[:, :_OF_IMAGES] for one in columns]) @ of_images
+        mask, count = _sums(inside[None], box, columns)[0] @ of_mask, len(lines) + 2
+        slopes, gram = sums[:, :count], mask[count + 1 :].reshape(count, count)
+        mask[count + 1 :: count + 1] += 1e-6 * gram[0, 0]
+        self._mean_heights = slopes[:, 0] / gram[0, 0]
+        share = self.has_level / mask[count]
+        means, levels = mask[:count] * share, sums[:, count] * share
+        self._levels = levels, means[0]
+        return gram - mask[:count, None] * means, slopes - levels[:, None] * mask[:count]
 
-    def fit(self, effects: Floats, inside: Floats, log_ratios: tuple[float, float]) -> None:
-        """Fit (effects, *box), with the log of σ over the peak's within `log_ratios`."""
+    def fit(self, effects: Sums, inside: Floats, log_ratios: tuple[float, float]) -> None:
+        """Fit the effects, with the log of σ over the peak's within `log_ratios`."""
         self._climb(effects, inside, log_ratios)
         whole = self._mean_heights
         if self.has_level and self.heights @ whole < _LEAST_SHARE * whole @ whole:
             self.centre, self.log_ratio, self.has_level = self.peak, 0.0, False
             self._climb(effects, inside, log_ratios)
 
-    def _climb(self, effects: Floats, inside: Floats, log_ratios: tuple[float, float]) -> None:
-        """Take Gauss-Newton steps."""
+    def _climb(self, effects: Sums, inside: Floats, log_ratios: tuple[float, float]) -> None:
+        """Take Gauss-Newton steps. So few numbers are handled faster in lists than in arrays."""
+        axes = [*zip(self.peak.tolist(), self.peak_sigma.tolist(), self._region.shape, strict=True)]
         for number in range(_MOST_STEPS):
-            gram, sums = self._normal_equations(effects[:, *self.box], inside)
+            gram, sums = self.normal_equations(effects, inside)
             self.heights = sums[:, 0] / gram[0, 0]
-            self.tops = self._levels[0] + self.heights * (1 - self._levels[1])
             if not (square := self.heights @ self.heights):
-                return
-            slope = self.heights @ sums / square - gram[0]
-            room = _FARTHEST * np.maximum(self.sigma, self.peak_sigma)
-            low = np.append(
-                log_ratios[0] - self.log_ratio,
-                (np.maximum(self.peak - room, 0) - self.centre) / self.sigma,
-            )
-            high = np.minimum(self.peak + room, np.subtract(self._region.shape, 1)) - self.centre
-            high = np.append(log_ratios[1] - self.log_ratio, high / self.sigma)
-            free = np.append(True, np.where(slope[1:] > 0, high > 1e-9, low < -1e-9))
-            step = np.zeros(len(free))
-            step[free] = np.linalg.solve(gram[np.ix_(free, free)], slope[free])
-            step = np.clip(
-                step[1:] / max(float(np.abs(step[1:]).max()) / _LARGEST_STEP, 1), low, high
-            )
-            if np.abs(step).max() < _LEAST_STEP or number == _MOST_STEPS - 1:
-                return
-            self.centre = self.centre + step[1:] * self.sigma
+                break
+            slope, ratio = self.heights @ sums / square - gram[0], math.exp(self.log_ratio)
+            bounds = [(log_ratios[0] - self.log_ratio, log_ratios[1] - self.log_ratio)]
+            for at, (peak, own, length) in zip(self.centre.tolist(), axes, strict=True):
+                room, sigma = _FARTHEST * own * max(ratio, 1), own * ratio
+                low, high = max(peak - room, 0), min(peak + room, length - 1)
+                bounds.append(((low - at) / sigma, (high - at) / sigma))
+            for row, (low, high) in enumerate(bounds, 1):
+                if not (high > 1e-9 if slope[row] > 0 else low < -1e-9):
+                    gram[row], gram[:, row], gram[row, row], slope[row] = 0, 0, 1, 0
+            free = np.linalg.solve(gram, slope)[1:].tolist()
+            excess = max(max(map(abs, free)) / _LARGEST_STEP, 1)
+            step = [min(max(one / excess, a), b) for one, (a, b) in zip(free, bounds, strict=True)]
+            if max(map(abs, step)) < _LEAST_STEP or number == _MOST_STEPS - 1:
+                break
+            self.centre = self.centre + self.sigma * step[1:]
             self.log_ratio += step[0]
+        self.tops = self._levels[0] + self.heights * (1 - self._levels[1])
 
-    def fit_of(self, effects: Floats, inside: Floats, sigma: Floats) -> float:
+    def fit_of(self, effects: Sums, inside: Floats, sigma: Floats) -> float:
         """Return how much of the effects a Gaussian of another σ explains, in this one's window."""
-        gram, sums = self._normal_equations(effects[:, *self.box], inside, self.sigma / sigma)
+        gram, sums = self.normal_equations(effects, inside, self.sigma / sigma)
         return float(sums[:, 0] @ self.heights / math.sqrt(max(gram[0, 0], 1e-30)))
 
-    def _slope(self, effects: Floats, inside: Floats) -> Floats:
+    def _slope(self, effects: Sums, inside: Floats) -> Floats:
         """Return the estimating equations of log σ and the centre, with the heights fitted."""
-        gram, sums = self._normal_equations(effects[:, *self.box], inside)
+        gram, sums = self.normal_equations(effects, inside)
         return self.heights @ _beyond_height(gram, sums) / (self.heights @ self.heights or np.inf)
 
-    def covariance(self, noise: Floats, inside: Floats, effects: Floats | None = None) -> Floats:
+    def covariance(
+        self, of_noise: tuple[Floats, Floats], inside: Floats, effects: Sums | None = None
+    ) -> Floats:
         """Return that of log σ and of the centre in voxels, times the noise's degrees of freedom.
 
-        `noise` are images on `box`. With `effects` the equations' own derivative is used, so that a
-        peak that noise has flattened gets a wider region (Efron & Hinkley 1978).
+        `of_noise` are its `normal_equations`. With `effects` the equations' own derivative is used,
+        so that a peak that noise has flattened gets a wider region (Efron & Hinkley 1978).
         """
-        gram, sums = self._normal_equations(noise, inside)
+        gram, sums = of_noise
         bend, scale = _beyond_height(gram, gram)[1:], np.append(1, self.sigma)
         if effects is not None:
             columns = []
@@ -198,6 +221,7 @@ class Signals(list[Gaussian]):
     def __init__(self, model: FieldModel, effects: Floats) -> None:
         self._model, self._scales = model, model.scales
         self.left, self.inside = effects.copy(), model.region.searched.astype(np.float32)
+        self._left = functools.partial(_sums, self.left)
 
     def add(self, position: Floats, layer: float) -> None:
         signal = Gaussian(
@@ -237,12 +261,14 @@ class Signals(list[Gaussian]):
         region, ratios = model.region, []
         sigma = self._scales.sigma_vox((self._scales.count - 1) / 2)
         voxels = np.argwhere(region.searched)
+        noise = functools.partial(_sums, model.values[model.effects :])
         for voxel in voxels[(2 * np.arange(_PROBES) + 1) * len(voxels) // (2 * _PROBES)]:
             probe = Gaussian(region, voxel.astype(float), sigma, 1)
-            probe.heights[0], noise = 1, model.values[model.effects :, *probe.box]
-            local = probe.covariance(noise, self.inside)[0, 0]
+            probe.heights[0] = 1
+            local = probe.normal_equations(noise, self.inside)
             probe.has_level, probe.window = False, math.inf
-            ratios.append(local / probe.covariance(noise, self.inside)[0, 0])
+            both = local, probe.normal_equations(noise, self.inside)
+            ratios.append(np.divide(*(probe.covariance(one, self.inside)[0, 0] for one in both)))
         return bool(np.median(ratios) > 1)
 
     @property
@@ -252,12 +278,12 @@ class Signals(list[Gaussian]):
 
     def covariance(self, signal: Gaussian) -> Floats:
         """Return that of a signal's log σ, and of its centre in voxels."""
+        noise: Sums = self._shifted_noise
         if isinstance(self._model, LinearModel):
-            noise = self._model.values[len(self.left) :, *signal.box]
-        else:
-            noise = self._shifted_noise(signal.box)
+            noise = functools.partial(_sums, self._model.values[len(self.left) :])
+        of_noise = signal.normal_equations(noise, self.inside)
         signal.add_to(self.left, 1)
-        found = signal.covariance(noise, self.inside, self.left)
+        found = signal.covariance(of_noise, self.inside, self._left)
         signal.add_to(self.left, -1)
         return found / self.df
 
@@ -266,22 +292,28 @@ class Signals(list[Gaussian]):
         least = np.maximum(low / _BEYOND_RANGE, np.minimum(_NARROWEST_VOX, low))
         ends = (np.log(end / signal.peak_sigma).max() for end in (least, _BEYOND_RANGE * high))
         signal.add_to(self.left, 1)
-        signal.fit(self.left, self.inside, (next(ends), next(ends)))
+        signal.fit(self._left, self.inside, (next(ends), next(ends)))
         signal.add_to(self.left, -1)
 
-    def _shifted_noise(self, box: Slices) -> Floats:
-        """Return what is left of one effect on a box, after each of a lattice of circular shifts.
+    def _shifted_noise(self, box: Slices, columns: Sequence[Floats]) -> Floats:
+        """Return `_sums` of what is left of one effect, after each of a lattice of circular shifts.
 
-        For a lone map, these stand in for residual images.
+        For a lone map, these stand in for residual images. Shifting the columns is the cheaper way.
         """
-        taken, ndim = self.left[0], self.left.ndim - 1
+        left, ndim, spread = self.left, len(box), []
         count = round(_SHIFTS ** (1 / ndim))
-        for part, length in zip(box, taken.shape, strict=True):
+        for axis, (part, matrix) in enumerate(zip(box, columns, strict=True), 1):
+            length = left.shape[axis]
             shifts = np.rint((np.arange(count) + 0.5 - count / 2) * length / count).astype(int)
-            indices = np.add.outer(shifts, np.arange(part.start, part.stop))
-            taken = np.moveaxis(taken, taken.ndim - ndim, -1).take(indices, -1, mode="wrap")
-            taken = np.moveaxis(taken, -2, 0)
-        return taken.reshape(-1, *taken.shape[ndim:]) * np.float32(self.inside.mean() ** -0.5)
+            indices = np.add.outer(shifts, np.arange(part.start, part.stop)) % length
+            used, places = np.unique(indices, return_inverse=True)
+            shifted = np.zeros((len(used), count, _OF_IMAGES), np.float32)
+            shifted[places.reshape(indices.shape), np.arange(count)[:, None]] = matrix
+            spread.append(shifted.reshape(len(used), -1))
+            left = left.take(used, axis) if len(used) < length else left
+        sums = _sums(left, (), spread).reshape((count, _OF_IMAGES) * ndim)
+        by_shift = sums.transpose(*range(0, 2 * ndim, 2), *range(1, 2 * ndim, 2))
+        return by_shift.reshape(count**ndim, -1) * self.inside.mean() ** -0.5
 
     def profiles(self, sigmas: Floats) -> Floats:
         """Return (signals, widths): how well each of the σ fits, where 1 is the fitted width."""
@@ -289,7 +321,7 @@ class Signals(list[Gaussian]):
         for signal in self:
             signal.add_to(self.left, 1)
             own, *others = (
-                signal.fit_of(self.left, self.inside, s) for s in (signal.sigma, *sigmas)
+                signal.fit_of(self._left, self.inside, s) for s in (signal.sigma, *sigmas)
             )
             rows.append(np.divide(others, own or np.inf))
             signal.add_to(self.left, -1)
