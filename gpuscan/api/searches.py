@@ -4,11 +4,7 @@ import os
 from typing import Any
 
 from gpuscan.api.result import Result, delivered
-from gpuscan.engine.groups import search_group
 from gpuscan.engine.images import ImagePipeline
-from gpuscan.engine.lengths import in_unit
-from gpuscan.engine.points import search_events
-from gpuscan.engine.windows import search_windows
 from gpuscan.options import Options
 
 _NO_UNIT = "a table has no unit of length. Give plain numbers, as its positions are; or degrees."
@@ -275,6 +271,8 @@ def group(
     (True, True)
     """
     options = Options.of("group", locals(), "options", "images")
+    from gpuscan.engine.groups import search_group
+
     return delivered(options, lambda: search_group(images, options))
 
 
@@ -355,6 +353,9 @@ def events(
     (30, 70)
     """
     options = Options.of("events", locals(), "options", "table")
+    from gpuscan.engine.lengths import in_unit
+    from gpuscan.engine.points import search_events
+
     options = in_unit(options, None, _NO_UNIT)
     return delivered(options, lambda: search_events(table, options))
 
@@ -445,4 +446,6 @@ def windows(
     [20, 25, 50, 69]
     """
     options = Options.of("windows", locals(), "options", "input")
+    from gpuscan.engine.windows import search_windows
+
     return delivered(options, lambda: search_windows(input, options))

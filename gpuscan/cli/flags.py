@@ -8,6 +8,7 @@ import click
 
 import gpuscan
 from gpuscan._version import __version__
+from gpuscan.cli import start
 from gpuscan.cli.printing import Refusal, printing
 from gpuscan.errors import InputError
 from gpuscan.options import Option, options_of
@@ -27,6 +28,10 @@ class _Number(click.ParamType):
 
 
 class _Commands(click.Group):
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """Run as a program, which has the process to itself."""
+        return super().__call__(*arguments, **{"obj": start.load} | keywords)
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         with printing():  # --help and --version
             return super().parse_args(ctx, args)
@@ -93,6 +98,8 @@ def command(*arguments: click.Argument) -> Callable[[Callable[..., None]], click
         def run(**options: Any) -> None:
             names = table.keys() | {argument.name for argument in arguments}
             given = {key: options[key] for key in names if options[key] not in (None, ())}
+            if load := click.get_current_context().obj:
+                load(name, given.values())
             show(lambda: getattr(gpuscan, name)(**given), SimpleNamespace(**options))
 
         as_json = click.Option(

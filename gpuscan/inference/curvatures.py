@@ -106,9 +106,9 @@ class ResidualMetric:
 
 
 def _noise_curvatures(
-    backend: Backend, region: Region, smoothed_noise: Iterable[Field]
+    backend: Backend, region: Region, smoothed_noise: Iterable[Field], unused: int = 1
 ) -> tuple[Floats, Floats]:
-    metric = ResidualMetric(backend, region)
+    metric = ResidualMetric(backend, region, unused)
     for field in smoothed_noise:
         metric.observe(field)
     return metric.curvatures()
@@ -132,7 +132,8 @@ def edge_curvatures(
     noise = unit_noise(np.random.default_rng(0), region, noise_vox, 1 + int(count))
     scales = Scales(np.array(low), np.array(high), layers)
     filter = kernel(CpuBackend(), region, scales, noise_vox, 0)
-    return _noise_curvatures(filter.backend, region, (one.values for one in filter.layers(noise)))
+    layers_of_noise = (one.values for one in filter.layers(noise[1:]))
+    return _noise_curvatures(filter.backend, region, layers_of_noise, 0)
 
 
 def score_curvatures(filter: Any) -> tuple[Floats, Floats]:

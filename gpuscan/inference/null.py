@@ -67,7 +67,7 @@ class Inference:
 def p_from_log(log_p: ArrayLike) -> Floats:
     """Return p-values. A share of the draws, such as 5 in 100, comes back as exactly 0.05."""
     p = np.exp(log_p)
-    return np.where(p > 1e-5, np.round(p, 15), p)
+    return np.where(p > 1e-5, np.rint(p * 1e15) / 1e15, p)
 
 
 def empirical_null(

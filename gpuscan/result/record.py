@@ -19,6 +19,7 @@ TABLES = ("clusters", "labels")
 # The fields that ``result.json`` holds as they are, before and after its peaks.
 _HEADLINE = ("version", "command", "threshold", "stat_max", "p_value")
 _CONTEXT = ("warnings", "noise", "search", "backend", "options")
+_PLAIN = {str, int, bool, type(None)}
 
 _COLUMN_TYPES = dict.fromkeys(("rank", "cluster", "voxels", "peak", "peaks", "label"), "i8")
 _COLUMN_TYPES |= {"flags": "U64", "first_day": "U10", "last_day": "U10"}
@@ -140,14 +141,16 @@ def row_dicts(table: Array) -> list[dict[str, Any]]:
 
 def plain(value: Any) -> Any:
     """Return `value` in the types that JSON has; a number that is not finite becomes None."""
-    if value is None or type(value) in (str, int, bool):
+    if (kind := type(value)) in _PLAIN:
         return value
+    if kind is float:
+        return value if math.isfinite(value) else None
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
+        return {str(key): one if type(one) in _PLAIN else plain(one) for key, one in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [one if type(one) is float and math.isfinite(one) else plain(one) for one in value]
+    if isinstance(value, (np.ndarray, np.generic)):
         return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import hermite_e
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -15,6 +14,7 @@ from gpuscan.errors import InputError
 # E[EC] is monotone beyond these, for searches of up to four dimensions.
 _HEIGHTS = np.arange(-8, 8, 1 / 16)
 _HIGHEST = 1e15
+_STEPS = np.arange(33) / 32
 # Enough for six digits between knots that are evenly spaced in asinh(x).
 _KNOTS = 4096
 
@@ -47,17 +47,18 @@ class Tail:
         if tails not in (1, 2):
             raise InputError(f"tails is {tails!r}; use 1 or 2.")
         self._log_expected, self._tails, self._rule = log_expected, tails, rule
-        self._heights = heights
+        self._heights = np.asarray(heights)
         self._envelope = np.append(np.fmax.accumulate(log_expected(heights)[::-1])[::-1], -np.inf)
 
     def log_p(self, height: ArrayLike) -> Floats:
         """Return the natural log of P(max ≥ height)."""
         b = np.asarray(height, np.float64)
-        above = self._envelope[np.searchsorted(self._heights, b)]
-        log_e = np.fmax(self._log_expected(b), above) + np.log(self._tails)
+        above = self._envelope[self._heights.searchsorted(b)]
+        log_e = np.fmax(self._log_expected(b), above) + math.log(self._tails)
         if self._rule == "ec":
             return np.minimum(log_e, 0)
-        return np.where(log_e < -30, log_e, np.log(-np.expm1(-np.exp(np.clip(log_e, -30, 30)))))
+        expected = np.exp(np.minimum(np.maximum(log_e, -30), 30))
+        return np.where(log_e < -30, log_e, np.log(-np.expm1(-expected)))
 
     def p_value(self, height: ArrayLike) -> Floats:
         """Return P(max ≥ height)."""
@@ -73,7 +74,7 @@ class Tail:
             if high > _HIGHEST:
                 return np.inf
         for _ in range(6):
-            heights = np.linspace(low, high, 33)
+            heights = low + (high - low) * _STEPS
             step = max(1, int(np.argmax(self.log_p(heights) <= np.log(alpha))))
             low, high = heights[step - 1], heights[step]
         return float(high)
@@ -108,7 +109,12 @@ class ZField:
 
     def _densities(self, weights: Floats, b: Floats) -> tuple[Floats, Floats]:
         """Return (s, log_decay) with Σ_(d≥1) weight_d (2π)^((d+1)/2) ρ_d(b) = s exp(log_decay)."""
-        return hermite_e.hermeval(b, np.append(weights, 0)), -(b**2) / 2
+        # Clenshaw's recurrence for a sum of Hermite polynomials.
+        total: Any = 0.0
+        previous: Any = 0.0
+        for order, weight in reversed([*enumerate(weights.tolist(), 1)]):
+            total, previous = b * total + (weight - order * previous), total
+        return total, -0.5 * b * b
 
     def _density_sum(self, curvatures: ArrayLike, b: Floats) -> tuple[Floats, Floats]:
         weights = np.asarray(curvatures, np.float64)[1:]

@@ -1,7 +1,9 @@
 """What the commands print and write."""
 
+import gc
 import inspect
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -82,3 +84,28 @@ def test_help_loads_no_numpy():
     command = [sys.executable, "-X", "importtime", "-m", "gpuscan", "scan", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--fwhm" in done.stdout and "click" in done.stderr and "numpy" not in done.stderr
+
+
+def test_a_scan_loads_only_what_it_needs_and_leaves_python_as_it_was(run):
+    script = """
+import gc, sys
+from gpuscan.cli import main
+main(["scan", "map.nii.gz", "--json"], standalone_mode=False)
+print(*sys.modules, file=sys.stderr)
+assert gc.isenabled()
+import pydicom
+"""
+    home = {"PYTHONPATH": str(Path(gpuscan.__file__).parents[1])}
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ | home
+    )
+    assert done.returncode == 0 and strict_json(done.stdout)["peaks"], done.stderr
+    heavy = {f"scipy.{name}" for name in ("ndimage", "linalg", "optimize", "sparse", "fft")}
+    heavy |= {"pydicom", "gpuscan.engine.groups", "gpuscan.engine.points", "gpuscan.engine.windows"}
+    assert heavy & set(done.stderr.split()) == set()
+
+
+def test_a_command_run_inside_another_program_leaves_its_collector_alone(run):
+    frozen = gc.get_freeze_count()
+    assert run("threshold --hemisphere 70 --sigma 3").exit_code == 0
+    assert gc.get_freeze_count() <= frozen
