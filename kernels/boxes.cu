@@ -30,14 +30,27 @@ struct Box {
     }
 };
 
-// Twice the log likelihood ratio, over the cells of BoxSearch.cells. A cell's deviance is at most
-// twice its chi-square, so most boxes fall short of `needed` without a logarithm, and give 0.
+// At least `deviance`, in float32, which most GPUs do 32 or 64 times as fast. A cell that is a share
+// r below its mean adds at most 1 + min(r, 1) times its chi-square; one above it, its chi-square.
+__device__ __forceinline__ float most_deviance(
+    float excess, float expected, int law, float total, float odds) {
+    // The two margins are for rounding, in this difference and in all the rest.
+    const float outside = fmaxf(total * (1 - 1e-6f) - expected, 1e-9f * total);
+    float sum = 0;
+#pragma unroll 1
+    for (int cell = 0; cell < (law == BERNOULLI ? 4 : 2); cell += total > 0 ? 1 : 2) {
+        const float ratio = excess / ((cell & 1 ? outside : expected) * (cell & 2 ? odds : 1));
+        const float fall = law == GAUSSIAN ? 0 : cell == 0 || cell == 3 ? -ratio : ratio;
+        sum += excess * ratio * (1 + fminf(fmaxf(fall, 0), 1));
+    }
+    return sum * (1 + 1e-5f);
+}
+
+// Twice the log likelihood ratio, over the cells of BoxSearch.cells.
 __device__ __forceinline__ double deviance(
-    double excess, double expected, int law, double total, double odds, double needed) {
+    double excess, double expected, int law, double total, double odds) {
     const double outside = max(total - expected, 1e-9 * total);
-    const double square = excess * excess * (1 / expected + (total > 0 ? 1 / outside : 0));
-    if (law == GAUSSIAN) return square;
-    if (2 * square * (law == BERNOULLI ? 1 + 1 / odds : 1) < needed) return 0;
+    if (law == GAUSSIAN) return excess * excess * (1 / expected + (total > 0 ? 1 / outside : 0));
     double sum = 0;
 #pragma unroll 1
     for (int cell = 0; cell < 4; cell++) {
@@ -89,12 +102,16 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) best_boxes(
                 const double part = box.sum(sums + channel * table);
                 excess += part * part;
             }
-            excess = sqrt(excess);
         }
-        if (sign * excess < 0 || (gaps && box.sum(gaps) > 0)) continue;
-        double expected = mean * hz * hy * hx;
-        if (means) expected = max(box.sum(means), expected);
-        const float strength = sqrt(deviance(excess, expected, law, total, odds, best * best));
+        // Only the sums need float64, unless the box may be the best so far.
+        const float rough = channels > 1 ? sqrtf(excess) : (float)excess;
+        if (sign * rough < 0 || (gaps && box.sum(gaps) > 0)) continue;
+        const double summed = means ? box.sum(means) : 0;
+        const float about = fmaxf(summed, (float)mean * hz * hy * hx);
+        if (most_deviance(rough, about, law, total, odds) < best * best) continue;
+        if (channels > 1) excess = sqrt(excess);
+        const double expected = max(summed, mean * hz * hy * hx);
+        const float strength = sqrt(deviance(excess, expected, law, total, odds));
         if (strength > fabsf(best)) {
             best = excess < 0 ? -strength : strength;
             best_size = size;

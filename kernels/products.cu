@@ -110,6 +110,12 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) project(
     project_tile(tile, weights, field, draws, directions, effects, added, items, size, use);
 }
 
+// The signed square of the value behind a sort key, less a margin for rounding; NaN for no value.
+__device__ __forceinline__ float square_to_beat(unsigned key) {
+    const float value = __uint_as_float(key >> 31 ? key & 0x7fffffffu : ~key);
+    return (value - 1e-6f * fabsf(value)) * fabsf(value);
+}
+
 // projection_extremes: the least and greatest of each draw's ratio over the voxels.
 // Twin:    CpuBackend.projection_extremes; test_projection_extremes allows 1e-5.
 // Layout:  field is (items, size); norms is (size), or null for the numerator alone; keys is
@@ -122,13 +128,25 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) projection_extremes(
     const float* __restrict__ norms, unsigned* keys,
     long long draws, int directions, int effects, int added, int items, long long size) {
     const Tile tile(draws);
+    if (norms) {
+        // Outside the mask there is nothing to multiply.
+        const long long voxel = tile.first_voxel + threadIdx.x;
+        const float norm = threadIdx.x < SIDE && voxel < size ? norms[voxel] : not_a_number();
+        if (!__syncthreads_count(added ? known(norm) : norm > 0.0f)) return;
+    }
     const auto use = [&](int i, const float (&sums)[EACH], const float (&explained)[EACH]) {
+        // Keys only grow, so a stale read costs no more than needless work.
+        unsigned* own = keys + 2 * min(tile.row(i), draws - 1);
+        const float below = -square_to_beat(own[0]), above = square_to_beat(own[1]);
         unsigned low = 0, high = 0;
 #pragma unroll
         for (int j = 0; j < EACH; j++) {
             if (tile.voxel(j) >= size) continue;
             const float left = norms ? norms[tile.voxel(j)] - explained[j] : 1.0f;
-            const float value = left > 0.0f ? sums[j] / sqrtf(left) : not_a_number();
+            // Few voxels beat the extremes so far, and the others need no root and no division.
+            const float square = sums[j] * fabsf(sums[j]);
+            if (!(left > 0.0f) || (square > below * left && square < above * left)) continue;
+            const float value = sums[j] / sqrtf(left);
             low = max(low, sort_key(-value));
             high = max(high, sort_key(value));
         }
@@ -137,8 +155,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) projection_extremes(
             high = max(high, __shfl_down_sync(0xffffffffu, high, delta));
         }
         if (tile.across == 0 && tile.row(i) < draws) {
-            // Keys only grow, so a stale read costs no more than a needless atomic.
-            unsigned* own = keys + 2 * tile.row(i);
             if (low > own[0]) atomicMax(own, low);
             if (high > own[1]) atomicMax(own + 1, high);
         }

@@ -3,8 +3,24 @@
 // Consecutive outputs that a thread keeps in registers. The number is odd, so that threads this
 // many floats apart use different shared-memory banks.
 constexpr int OUTPUTS = 7;
-// A tile's columns: a warp's worth, or one 32-byte sector's for a tile four times as tall.
-constexpr int WIDE = 32, NARROW = 8;
+
+// Thread t visits cells t, t + THREADS, ... of a table, and only its first step takes a division.
+struct Walk {
+    int row, column, length, rows_a_step, columns_a_step;
+
+    __device__ __forceinline__ Walk(unsigned row_length)
+        : row(threadIdx.x / row_length), column(threadIdx.x % row_length), length(row_length),
+          rows_a_step(THREADS / row_length), columns_a_step(THREADS % row_length) {}
+
+    __device__ __forceinline__ void step() {
+        row += rows_a_step;
+        column += columns_a_step;
+        if (column >= length) {
+            row++;
+            column -= length;
+        }
+    }
+};
 
 __device__ __forceinline__ int padded_taps(int radius) {
     return (2 * radius + OUTPUTS) / OUTPUTS * OUTPUTS;
@@ -82,7 +98,7 @@ __device__ __forceinline__ void filter_columns(
 // Layout:  src, dst are (n_outer, n_axis, n_inner) and do not overlap; gain is (n_axis) or null.
 // Input:   finite.
 // Edges:   samples beyond the axis count as 0.
-// Launch:  THREADS a block; a block takes `columns` (WIDE or NARROW) of the n_outer * n_inner
+// Launch:  THREADS a block; a block takes `columns` (32, 16 or 8) of the n_outer * n_inner
 //          columns and `height` outputs of each, a multiple of OUTPUTS. Shared floats:
 //          padded_taps(radius) for the taps and columns * (height + padded_taps(radius)).
 // Traffic: at most 4 * (1 + 2 * radius / height) bytes read and 4 written per voxel.
@@ -91,11 +107,12 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) smooth_columns(
     const float* __restrict__ taps, int radius, const float* __restrict__ gain,
     long long n_outer, long long n_axis, long long n_inner, int columns, int height) {
     extern __shared__ float tiles[];
-    if (columns == WIDE)
-        filter_columns<WIDE>(src, dst, taps, radius, gain, n_outer, n_axis, n_inner, height, tiles);
+    if (columns == 32)
+        filter_columns<32>(src, dst, taps, radius, gain, n_outer, n_axis, n_inner, height, tiles);
+    else if (columns == 16)
+        filter_columns<16>(src, dst, taps, radius, gain, n_outer, n_axis, n_inner, height, tiles);
     else
-        filter_columns<NARROW>(
-            src, dst, taps, radius, gain, n_outer, n_axis, n_inner, height, tiles);
+        filter_columns<8>(src, dst, taps, radius, gain, n_outer, n_axis, n_inner, height, tiles);
 }
 
 // smooth_rows: correlate with 2 * radius + 1 taps along the last axis, then apply the gains.
@@ -125,10 +142,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) smooth_rows(
     const int own_width = (int)min((long long)width, n_axis - first);
 
     load_taps(taps, radius, shared);
-    for (int i = threadIdx.x; i < own_rows * pitch; i += THREADS) {
-        const int row = i / pitch, step = i % pitch - radius;
+    for (Walk at(pitch); at.row < own_rows; at.step()) {
+        const int step = at.column - radius;
         const bool needed = first + step >= 0 && first + step < n_axis && step < width + radius;
-        tile[i] = needed ? src[origin + row * n_axis + step] : 0.0f;
+        tile[at.row * pitch + at.column] = needed ? src[origin + at.row * n_axis + step] : 0.0f;
     }
     __syncthreads();  // the rows are loaded
 
@@ -145,16 +162,17 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) smooth_rows(
     }
     __syncthreads();  // the sums are staged
 
-    const long long map_origin = map ? origin % map_size : 0;
-    for (int i = threadIdx.x; i < own_rows * own_width; i += THREADS) {
-        const int step = i % own_width;
-        float value = tile[i / own_width * pitch + step];
-        if (gain) value *= gain[first + step];
+    long long to = origin + threadIdx.x, in_map = map ? to % map_size : 0;
+    const int map_step = map && map_size <= THREADS ? THREADS % (int)map_size : THREADS;
+    for (Walk at(own_width); at.row < own_rows; at.step(), to += THREADS) {
+        float value = tile[at.row * pitch + at.column];
+        if (gain) value *= gain[first + at.column];
         if (map) {
-            const long long at = map_origin + i;
-            value *= map[at < map_size ? at : at % map_size];
+            value *= map[in_map];
+            in_map += map_step;
+            if (in_map >= map_size) in_map -= map_size;
         }
-        dst[origin + i] = value;
+        dst[to] = value;
     }
 }
 

@@ -16,18 +16,18 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from threadpoolctl import threadpool_info
 
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.cpu.threads import available_cores
-from gpuscan.backends.cuda import CudaBackend, diagnosis
-from gpuscan.backends.cuda.device import kernel_sources
-from gpuscan.backends.cuda.diagnosis import Problem, version_text
-from gpuscan.backends.cuda.selftest import self_test
 from gpuscan.backends.protocol import Backend
 from gpuscan.errors import InputError
+
+if TYPE_CHECKING:
+    from gpuscan.backends.cuda import CudaBackend
+    from gpuscan.backends.cuda.diagnosis import Problem
 
 # What starting a GPU costs the host, in CPU seconds: importing CuPy, compiling every kernel, and
 # the CPU's half of the self-test. Making a context comes on top, and has not been measured.
@@ -52,8 +52,8 @@ class Work(NamedTuple):
 class Probe(NamedTuple):
     """A working back end or a problem, and the facts that were learnt on the way."""
 
-    backend: CudaBackend | None
-    problem: Problem | None
+    backend: "CudaBackend | None"
+    problem: "Problem | None"
     details: dict[str, Any]
 
 
@@ -72,7 +72,9 @@ def _has_driver() -> bool:
     return True
 
 
-def _current_device(details: dict[str, Any]) -> int | Problem:
+def _current_device(details: dict[str, Any]) -> "int | Problem":
+    from gpuscan.backends.cuda import diagnosis
+
     # Importing CuPy takes up to a second, which is wasted without a driver.
     if "cupy" not in sys.modules:
         if not _has_driver():
@@ -89,7 +91,7 @@ def _current_device(details: dict[str, Any]) -> int | Problem:
     driver = 0
     try:
         if driver := runtime.driverGetVersion():
-            details["driver"] = f"CUDA {version_text(driver)}"
+            details["driver"] = f"CUDA {diagnosis.version_text(driver)}"
         runtime.getDeviceCount()
         number = runtime.getDevice()
         properties = runtime.getDeviceProperties(number)
@@ -103,6 +105,8 @@ def _current_device(details: dict[str, Any]) -> int | Problem:
 
 def _cache_mark() -> Path | None:
     """Return the file that says, with no need to import CuPy, that its cache has these kernels."""
+    from gpuscan.backends.cuda.device import kernel_sources
+
     if os.environ.get("CUPY_CACHE_IN_MEMORY", "0") not in ("", "0"):
         return None
     folder = os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")
@@ -112,6 +116,10 @@ def _cache_mark() -> Path | None:
 
 def _try_device(details: dict[str, Any]) -> Probe:
     import cupy
+
+    from gpuscan.backends.cuda import CudaBackend, diagnosis
+    from gpuscan.backends.cuda.device import kernel_sources
+    from gpuscan.backends.cuda.selftest import self_test
 
     try:
         details["nvrtc"] = "{}.{}".format(*cupy.cuda.nvrtc.getVersion())
@@ -142,7 +150,7 @@ def probe() -> Probe:
             return _probes[process, None]
         details: dict[str, Any] = {}
         device = _current_device(details)
-        if isinstance(device, Problem):
+        if not isinstance(device, int):
             return _probes.setdefault((process, None), Probe(None, device, details))
         if (process, device) not in _probes:
             _probes[process, device] = _try_device(details)
@@ -180,18 +188,15 @@ def _is_cached() -> bool:
 def why_not_gpu(work: Work, threads: int | None) -> str | None:
     """Weigh what a GPU would save against what it costs to start, without starting it."""
     warm = any(key[0] == os.getpid() for key in [*_probes])
-    compiling = 0 if warm or _is_cached() else _COMPILE_SECONDS
-    if work.on_device and not compiling:
-        return None
     start = 0 if warm else _SELF_TEST_SECONDS + _IMPORT_SECONDS * ("cupy" not in sys.modules)
     # Memory limits the CPU's threads: two are at best 1.4 times as fast as one.
     saved = _SHARE_SAVED * work.seconds / math.sqrt(threads or available_cores())
     saved -= start + _LAUNCHING_SECONDS * work.searches
-    if saved > compiling:
+    if saved <= 0 and not work.on_device:
+        return "The job is too small to gain from the GPU."
+    if warm or saved > _COMPILE_SECONDS or _is_cached():
         return None
-    if saved > 0 or work.on_device:
-        return "Compiling the GPU's kernels would take longer; `gpuscan info` does it once for all."
-    return "The job is too small to gain from the GPU."
+    return "Compiling the GPU's kernels would take longer; `gpuscan info` does it once for all."
 
 
 def select_backend(name: str, threads: int | None, work: Work | None = None) -> Selection:
@@ -218,7 +223,7 @@ def select_backend(name: str, threads: int | None, work: Work | None = None) -> 
     if name == "cuda":
         raise InputError(f"The CUDA back end cannot run. {problem.message} Or use --backend cpu.")
     warning = f"Running on the CPU. {problem.message}" if problem.gpu_present else None
-    reason = None if problem in diagnosis.NO_GPU else problem.message
+    reason = None if problem.no_gpu else problem.message
     return Selection(CpuBackend(threads), reason, warning)
 
 

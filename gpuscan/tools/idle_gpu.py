@@ -18,7 +18,7 @@ _FLAGS = np.empty(0).flags
 class IdleArray:
     """A shape and a dtype with no memory. It comes down as zeros."""
 
-    flags = _FLAGS
+    flags, data = _FLAGS, None
 
     def __init__(self, gpu: "IdleGpu", shape: Any, dtype: DTypeLike = float) -> None:
         self._gpu, self.dtype = gpu, np.dtype(dtype)
@@ -44,7 +44,7 @@ class IdleArray:
         return IdleArray(self._gpu, (*self.shape[:-1], last), dtype)
 
     def set(self, host: Array, stream: Any = None) -> None:
-        self._gpu.stage(host)
+        self._gpu.counts["upload_bytes"] += host.nbytes
 
     def get(self, stream: Any = None, out: Array | None = None, blocking: bool = True) -> Array:
         self._gpu.counts["waits"] += blocking
@@ -98,7 +98,7 @@ class IdleGpu:
         self._staging = np.empty(0, np.uint8)
 
     def stage(self, host: Array) -> None:
-        """An upload is first copied to page-locked memory, by CuPy or else by the driver."""
+        """CuPy first copies what `asarray` is given to page-locked memory."""
         self.counts["upload_bytes"] += host.nbytes
         if len(self._staging) < host.nbytes:
             self._staging = np.empty(host.nbytes, np.uint8)

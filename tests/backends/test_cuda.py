@@ -1,13 +1,17 @@
 """The launching code: its checks and its transfers."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
 import gpuscan
-from gpuscan.backends.cuda import CudaBackend, device
+from gpuscan.backends.cuda import CudaBackend, device, uploads
 from gpuscan.backends.protocol import AxisFilter
+from gpuscan.filters.gaussian import gaussian_taps
 from tests.backends.fields import noise
 from tests.harness.stand_in import DeviceArray
+from tests.harness.streams import Event, Stream, StreamRace
 from tests.synthetic import WHITE, assert_same_peaks, ellipsoid, two_signals
 
 
@@ -63,6 +67,14 @@ def test_repeated_smoothing_neither_transfers_nor_waits(cuda, cuda_on_host):
     assert counters.launches == {"smooth_columns": 2, "smooth_rows": 1}
 
 
+@pytest.mark.parametrize("sigma", [1.5, 6, 9, 12, 20])
+def test_four_blocks_of_a_column_filter_fit_a_t4(cuda, cuda_on_host, sigma):
+    for length in (91, 700):
+        filters = [AxisFilter(gaussian_taps(sigma)), AxisFilter(np.ones(1))]
+        cuda.smooth(cuda.upload(np.ones((1, length, 2))), filters)
+    assert 0 < 4 * cuda_on_host.counters.shared_bytes["smooth_columns"] <= 64 << 10
+
+
 def test_the_cache_of_constants_drops_the_least_recently_used(cuda, cuda_on_host, monkeypatch):
     monkeypatch.setattr(device, "_CONSTANT_BYTES", 10_000)
     for length in (1000, 1001, 1000, 1002, 1000, 1001):
@@ -94,11 +106,64 @@ def test_a_mask_goes_up_as_bits(cuda, cuda_on_host):
     assert cuda_on_host.counters.uploads == [145]
 
 
-def test_a_large_upload_is_not_staged_in_page_locked_memory(cuda, cuda_on_host, monkeypatch):
-    monkeypatch.setattr(device, "_LARGEST_STAGED_BYTES", 100)
-    cuda_on_host.fail("asarray", AssertionError("asarray stages what it is given"))
-    values = np.asfortranarray(noise((2, 9, 10)))
-    np.testing.assert_array_equal(cuda.download(cuda.upload(values)), values)
+@pytest.fixture
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(device, "_OVERLAPPED_BYTES", 100)
+    monkeypatch.setattr(uploads, "_PIECE_BYTES", 160)
+
+
+@pytest.mark.parametrize("shape", [(2, 9, 10), (1, 3, 50), (1, 333)], ids=str)
+def test_a_large_upload_goes_in_pieces_of_any_layout(cuda, cuda_on_host, small_pieces, shape):
+    values = np.asfortranarray(noise(shape), np.float64)
+    field, expected = cuda.device.upload(values), values.astype(np.float32)
+    values[:] = 0
+    assert max(cuda_on_host.counters.uploads) <= 160 and not cuda_on_host.counters.synchronisations
+    np.testing.assert_array_equal(cuda.device.download(field), expected, strict=True)
+
+
+def doubled(gpu, values):
+    field = gpu.upload(values)
+    gpu.launch("rescale", 1, field, gpu.constant([2]), values.size)
+    return field
+
+
+def test_an_upload_does_not_wait_for_queued_kernels(cuda, cuda_on_host, small_pieces):
+    first = doubled(cuda.device, noise((1, 30)))
+    kernel_done = cuda_on_host.stream.record()
+    # This one has so many pieces that the host must wait for the first of them.
+    cuda.device.upload(noise((1, 400)))
+    assert cuda_on_host.counters.event_waits and not kernel_done.done
+    np.testing.assert_allclose(cuda.device.download(first), 2 * noise((1, 30)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "missing",
+    [None, (Stream, "wait_event"), (Event, "synchronize"), (uploads.Uploads, "_release")],
+    ids=["none", "before the kernels", "before staging again", "before reusing memory"],
+)
+def test_uploads_need_each_of_their_events(cuda, small_pieces, monkeypatch, missing):
+    if missing:
+        monkeypatch.setattr(*missing, lambda *arguments: None)
+    with pytest.raises(StreamRace) if missing else nullcontext():
+        for seed in range(2):
+            doubled(cuda.device, noise((1, 400), seed))
+        cuda.device.synchronize()
+
+
+def test_a_constant_is_not_handed_to_another_stream(cuda, cuda_on_host):
+    for _ in range(2):
+        with cuda_on_host.module.cuda.Stream(non_blocking=True):
+            doubled(cuda.device, noise((1, 30)))
+            doubled(cuda.device, noise((1, 30)))
+    assert cuda_on_host.counters.uploads.count(4) == 2
+
+
+def test_long_constants_that_differ_in_one_value_are_told_apart(cuda, cuda_on_host):
+    for value in (0, 1, 0):
+        values = np.zeros(5000, np.uint8)
+        values[1] = value
+        np.testing.assert_array_equal(cuda.device.constant(values, np.uint8).get(), values)
+    assert len(cuda_on_host.counters.uploads) == 2
 
 
 def test_several_arrays_come_down_with_one_wait(cuda, cuda_on_host):
@@ -128,6 +193,15 @@ def assert_scans_device_arrays(send):
 
 def test_an_array_on_the_device_is_scanned(cuda_on_host):
     assert_scans_device_arrays(lambda array: UsersArray(array, cuda_on_host))
+
+
+def test_events_may_be_on_the_device(cuda_on_host):
+    points = np.random.default_rng(0).random((60, 2))
+    options = {"fwhm": (0.2, 0.3), "scales": 2, "backend": "cpu"}
+    expected = gpuscan.events(points, **options).stat_max
+    columns = {name: UsersArray(points[:, n], cuda_on_host) for n, name in enumerate("xy")}
+    for table in (UsersArray(points, cuda_on_host), columns):
+        assert gpuscan.events(table, **options).stat_max == expected
 
 
 def test_a_cuda_error_in_fetching_an_input_is_not_called_damage(cuda_on_host):

@@ -9,7 +9,8 @@ import pytest
 
 from gpuscan.backends.cuda.device import kernel_sources
 from tests.harness.nvrtc import ARCHITECTURES, compile_for
-from tests.harness.stand_in import DeviceArray, Event, RawKernel, StandIn
+from tests.harness.stand_in import DeviceArray, RawKernel, StandIn
+from tests.harness.streams import Event, Stream
 
 FILES = {kernel.file: kernel.code for kernel in kernel_sources().values()}
 
@@ -55,7 +56,7 @@ def test_the_stand_in_offers_only_what_cupy_has():
     assert missing_names(stand_in.module, cupy) == []
     assert missing_names(array, cupy.ndarray) == missing_names(DeviceArray, cupy.ndarray) == []
     assert missing_names(RawKernel, cupy.RawKernel) == []
-    assert missing_names(Event, cupy.cuda.Event) == []
+    assert missing_names(Event, cupy.cuda.Event) == missing_names(Stream, cupy.cuda.Stream) == []
     pool = stand_in.module.get_default_memory_pool()
     assert missing_names(pool, cupy.get_default_memory_pool()) == []
     assert list(inspect.signature(cupy.empty).parameters)[:2] == ["shape", "dtype"]

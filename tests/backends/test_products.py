@@ -85,6 +85,17 @@ def test_voxels_with_nothing_under_the_root_are_skipped(backend):
     assert np.isnan(none_left).all()
 
 
+def test_blocks_outside_the_mask_read_no_field(cuda_on_host):
+    backend, cuda_on_host.traffic = select_backend("cuda", None).backend, True
+    field, weights = noise((30, 640)), orthonormal(3, 1, 30)
+    field[:, :300], field[:, 320:] = np.nan, 0
+    norms = np.sum(field**2, axis=0, keepdims=True)
+    got = backend.projection_extremes(Projections(weights), *map(backend.upload, (field, norms)))
+    ratios = weights[:, 0] @ field[:, 300:320] / np.sqrt(norms[:, 300:320])
+    assert_close(got, np.column_stack([ratios.min(axis=1), ratios.max(axis=1)]))
+    assert cuda_on_host.counters.traffic["projection_extremes"].least < field.nbytes / 5
+
+
 def test_threads_change_nothing():
     field, weights = noise((7, 30_000)), orthonormal(20, 2, 7)
     norms = np.sum(field**2, axis=0, keepdims=True)

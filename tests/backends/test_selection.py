@@ -65,6 +65,7 @@ FAILURES = {
     "no device": ("getDeviceCount", status(100), 13000, "No CUDA device.*VISIBLE", False),
     "bad number": ("getDevice", status(101), 13000, "invalid.*VISIBLE", True),
     "unknown": ("getDeviceCount", status(999), 13000, "cudaErrorUnknown.*nvidia-smi", True),
+    "forked": ("getDeviceCount", status(3), 13000, "forked.*spawn", True),
     "busy": ("compile", status(46), 13000, "busy.*VISIBLE", True),
     "no NVRTC": ("getVersion", no_nvrtc, 13000, "NVRTC is missing.*cuda13", True),
     "no headers": ("compile", no_headers, 13000, "CUDA headers.*cuda13", True),

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 from gpuscan.backends import selection
+from gpuscan.backends.cuda import selftest
 from tests.harness.build import why_unavailable
 from tests.harness.kernel import ORDERS, KernelFault
 from tests.harness.stand_in import StandIn
@@ -40,5 +41,5 @@ def cuda_on_host(order="forward", *, self_test=False, traffic=False):
     with ExitStack() as stack:
         stack.enter_context(replaced_cupy(stand_in.module))
         if not self_test:
-            stack.enter_context(mock.patch.object(selection, "self_test", lambda backend: None))
+            stack.enter_context(mock.patch.object(selftest, "self_test", lambda backend: None))
         yield stand_in

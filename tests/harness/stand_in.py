@@ -11,6 +11,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 
 from tests.harness.kernel import Traffic, host_kernel, untouched
+from tests.harness.streams import Event, Pinned, Stream, StreamRace, Streams, Timeline
 
 
 @dataclass
@@ -27,6 +28,8 @@ class Counters:
     """The bytes of each."""
     synchronisations: int = 0
     """Explicit ones and downloads."""
+    event_waits: int = 0
+    """The host's waits for one event, as when its staging memory is all in use."""
 
 
 class DeviceArray:
@@ -34,8 +37,9 @@ class DeviceArray:
 
     __array_ufunc__ = None
 
-    def __init__(self, data, owner):
-        self._data, self._owner = data, owner
+    def __init__(self, data, owner, base=None):
+        self._data, self._owner, self.base = data, owner, base
+        self._uses = Counter() if base is None else base._uses
         self.shape, self.dtype, self.flags = data.shape, data.dtype, data.flags
         self.ndim, self.size, self.nbytes = data.ndim, data.size, data.nbytes
 
@@ -45,7 +49,7 @@ class DeviceArray:
     def __getitem__(self, key):
         if not isinstance(key, slice):
             raise TypeError("Only a slice of the first axis is free of hidden work on a device.")
-        return DeviceArray(self._data[key], self._owner)
+        return self._view(self._data[key])
 
     @property
     def __cuda_array_interface__(self):
@@ -55,7 +59,10 @@ class DeviceArray:
 
     @property
     def data(self):
-        return _Pointer(self._contiguous(), self._owner)
+        return _Pointer(self)
+
+    def _view(self, data):
+        return DeviceArray(data, self._owner, self if self.base is None else self.base)
 
     def _contiguous(self):
         if not self.flags.c_contiguous:
@@ -63,56 +70,54 @@ class DeviceArray:
         return self._data
 
     def reshape(self, *shape):
-        return DeviceArray(self._contiguous().reshape(*shape), self._owner)
+        return self._view(self._contiguous().reshape(*shape))
 
     def view(self, dtype):
-        return DeviceArray(self._contiguous().view(dtype), self._owner)
+        return self._view(self._contiguous().view(dtype))
 
     def get(self, *, out=None, blocking=True):
         owner = self._owner
         owner.enter("get")
         owner.counters.downloads.append(self.nbytes)
+        owner.stream._queue("A download", self._uses)
         if blocking:
-            owner.synchronize()
+            owner.stream.synchronize()
             return self._data.copy()
-        if not isinstance(out.base, Pinned) or (out.shape, out.dtype) != (self.shape, self.dtype):
+        if not _is_pinned(out) or (out.shape, out.dtype) != (self.shape, self.dtype):
             raise TypeError("A copy that does not wait needs page-locked memory of its shape.")
-        owner.arriving.append((out, self._contiguous().copy()))
+        arrive = functools.partial(np.copyto, out, self._contiguous().copy())
+        owner.timeline.at_end(owner.stream, arrive)
         return out
 
     def set(self, arr):
-        if not isinstance(arr, np.ndarray) or (arr.shape, arr.dtype) != (self.shape, self.dtype):
-            raise TypeError("Only a NumPy array of the same shape and dtype can be set.")
-        self._owner.counters.uploads.append(self.nbytes)
-        self._data[...] = arr
+        owner = self._owner
+        if not _is_pinned(arr) or (arr.shape, arr.dtype) != (self.shape, self.dtype):
+            raise TypeError("Only page-locked memory of the same shape and dtype can be set.")
+        owner.counters.uploads.append(self.nbytes)
+        owner.stream._queue("An upload", self._uses)
+        unchanged = functools.partial(_require_unchanged, arr, arr.tobytes())
+        owner.timeline.at_end(owner.stream, unchanged)
+        self._contiguous()[...] = arr
 
 
 class _Pointer:
-    def __init__(self, data, owner):
-        self._bytes, self._owner = data.reshape(-1).view(np.uint8), owner
+    def __init__(self, array):
+        self._data, self._owner, self._uses = array._contiguous(), array._owner, array._uses
 
     def copy_from_device_async(self, source, size):
+        self._owner.stream._queue("A copy", self._uses, source._uses)
         self._owner.ticks += 1
-        self._bytes[:size] = source._bytes[:size]
+        target, values = (one._data.reshape(-1).view(np.uint8) for one in (self, source))
+        target[:size] = values[:size]
 
 
-class Pinned(bytearray):
-    """Page-locked memory."""
+def _is_pinned(host):
+    return isinstance(host, Pinned) or (hasattr(host, "base") and _is_pinned(host.base))
 
 
-class Event:
-    """Its clock counts launches and copies, so that no time on the harness passes for a GPU's."""
-
-    def __init__(self, owner):
-        self._owner, self._tick, self._waits = owner, None, math.inf
-
-    def record(self):
-        self._tick, self._waits = self._owner.ticks, self._owner.counters.synchronisations
-
-    def _milliseconds_until(self, end):
-        if self._owner.counters.synchronisations <= max(self._waits, end._waits):
-            raise RuntimeError("cudaErrorNotReady: nothing has waited for the event")
-        return end._tick - self._tick
+def _require_unchanged(host, values):
+    if host.tobytes() != values:
+        raise StreamRace("Page-locked memory was changed while it may have been being uploaded")
 
 
 class RawKernel:
@@ -127,6 +132,7 @@ class RawKernel:
         owner.enter("launch")
         if any(isinstance(arg, np.ndarray) for arg in args):
             raise TypeError(f"{self._name}: a host array is no kernel argument")
+        owner.stream._queue(self._name, *(a._uses for a in args if isinstance(a, DeviceArray)))
         args = [arg._data if isinstance(arg, DeviceArray) else arg for arg in args]
         kernel = host_kernel(owner.edit(self._code), self._name)
         how = {"order": owner.order, "traffic": owner.traffic, "last": owner.last_blocks}
@@ -152,8 +158,7 @@ class StandIn:
         """If set, only so many blocks of each launch run, and arrays take no memory until used."""
         self.memory_limit = math.inf
         self.used_bytes = self.ticks = 0
-        self.arriving = []
-        """The targets and values of downloads that nothing has waited for."""
+        self.timeline, self.streams = Timeline(), Streams(Stream(self, non_blocking=True))
         self._failures = {}
         pool = SimpleNamespace(used_bytes=lambda: self.used_bytes)
         properties = {"name": b"Host harness", "major": 8, "minor": 0, "totalGlobalMem": 1 << 33}
@@ -162,7 +167,7 @@ class StandIn:
             getDeviceCount=lambda: 2,
             getDevice=lambda: self.device_number,
             getDeviceProperties=lambda number: properties,
-            deviceSynchronize=self.synchronize,
+            deviceSynchronize=self._synchronize,
         )
         self.module = ModuleType("cupy")
         vars(self.module).update(
@@ -176,7 +181,8 @@ class StandIn:
                 nvrtc=self._calls(getVersion=lambda: (13, 0)),
                 Device=nullcontext,
                 alloc_pinned_memory=lambda size: Pinned(b"\xff" * size),
-                get_current_stream=lambda: SimpleNamespace(synchronize=self.synchronize),
+                get_current_stream=lambda device_id=-1: self.stream,
+                Stream=functools.partial(Stream, self),
                 Event=functools.partial(Event, self),
                 get_elapsed_time=Event._milliseconds_until,
             ),
@@ -200,35 +206,46 @@ class StandIn:
 
         return SimpleNamespace(**{name: functools.partial(call, name) for name in functions})
 
-    def synchronize(self):
-        while self.arriving:
-            np.copyto(*self.arriving.pop())
+    @property
+    def stream(self):
+        return self.streams.stack[-1]
+
+    def _synchronize(self):
         self.counters.synchronisations += 1
+        self.timeline.wait_for(self.timeline.queued)
 
     def allocated(self, data):
         """Count `data` as device memory for as long as it, or a view of it, lives."""
         if self.used_bytes + data.nbytes > self.memory_limit:
             raise MemoryError(f"Out of memory allocating {data.nbytes:,} bytes")
-        self._use(data.nbytes)
-        weakref.finalize(data, self._use, -data.nbytes)
-        return DeviceArray(data, self)
+        self.used_bytes += data.nbytes
+        array = DeviceArray(data, self)
+        # As in CuPy, it may be any memory that was freed to the current stream's pool.
+        array._uses |= self.stream._freed
+        weakref.finalize(data, self._free, data.nbytes, self.stream, array._uses)
+        return array
 
-    def _use(self, nbytes):
-        self.used_bytes += nbytes
+    def _free(self, nbytes, stream, uses):
+        self.used_bytes -= nbytes
+        stream._freed |= uses
 
     def _empty(self, shape, dtype):
-        array = self._zeros(shape, dtype)
-        if not self.last_blocks:
-            array._data.reshape(-1).view(np.uint8)[:] = 0xFF
+        if self.last_blocks:
+            memory = untouched(int(np.prod(shape)) * np.dtype(dtype).itemsize)
+            return self.allocated(memory.view(dtype).reshape(shape))
+        array = self.allocated(np.empty(shape, dtype))
+        array._data.reshape(-1).view(np.uint8)[:] = 0xFF
         return array
 
     def _zeros(self, shape, dtype):
+        array = self._empty(shape, dtype)
+        self.stream._queue("Zeroing", array._uses)
         if not self.last_blocks:
-            return self.allocated(np.zeros(shape, dtype))
-        memory = untouched(int(np.prod(shape)) * np.dtype(dtype).itemsize)
-        return self.allocated(memory.view(dtype).reshape(shape))
+            array._data[...] = 0
+        return array
 
     def _asarray(self, a, dtype=None, order="K"):
         array = self.allocated(np.array(a, dtype, order=order))
+        self.stream._queue("An upload", array._uses)
         self.counters.uploads.append(array.nbytes)
         return array

@@ -18,6 +18,8 @@ class Problem(NamedTuple):
     message: str
     gpu_present: bool
     """Whether there are signs of a GPU, so that the user would expect it to be used."""
+    no_gpu: bool = False
+    """Whether there is certainly none to use, so that no advice is wanted."""
 
 
 NO_CUPY = Problem(f"CuPy is not installed. To use an NVIDIA GPU, {_INSTALL}.", False)
@@ -25,17 +27,23 @@ NO_DRIVER = Problem(
     "No NVIDIA driver was found. If there is a GPU, install its driver, or start the container "
     "with GPU access.",
     False,
+    no_gpu=True,
 )
 _MISMATCH = Problem(
     "The NVIDIA driver does not match its CUDA library or this GPU. Reboot if the driver was just "
     "updated; in a container, remove the CUDA compatibility package.",
     True,
 )
-_NO_DEVICE = Problem("No CUDA device is visible. Check nvidia-smi and CUDA_VISIBLE_DEVICES.", False)
-NO_GPU = (NO_DRIVER, _NO_DEVICE)
 _BY_STATUS = {
+    3: Problem(
+        "CUDA does not start, as happens in a process that was forked after its parent had used "
+        'it. Start processes with multiprocessing.get_context("spawn").',
+        True,
+    ),
     46: Problem("The GPU is busy. Wait, or choose another with CUDA_VISIBLE_DEVICES.", True),
-    100: _NO_DEVICE,
+    100: Problem(
+        "No CUDA device is visible. Check nvidia-smi and CUDA_VISIBLE_DEVICES.", False, True
+    ),
     101: Problem("The GPU's number is invalid. Correct CUDA_VISIBLE_DEVICES.", True),
     803: _MISMATCH,
     804: _MISMATCH,

@@ -14,6 +14,7 @@ import numpy as np
 
 from gpuscan.errors import InputError
 from gpuscan.io.formats.raw import open_bytes
+from gpuscan.io.stored import on_host
 from gpuscan.io.tables.delimited import read_delimited
 from gpuscan.io.tables.header import RawTable, is_comment, to_table
 from gpuscan.io.tables.table import (
@@ -57,7 +58,11 @@ def read_table(source: Any, role: str = "table") -> Table:
     if isinstance(source, str | os.PathLike):
         name = f"the {role} {os.fspath(source)}"
         return parse_table(read_content(source, name), name)
-    return _from_object(source, f"the {role}")
+    return _from_object(_fetched(source), f"the {role}")
+
+
+def _fetched(values: Any) -> Any:
+    return on_host(values) if hasattr(values, "__cuda_array_interface__") else values
 
 
 def parse_table(content: bytes, name: str) -> Table:
@@ -248,7 +253,7 @@ def _from_frame(frame: Any, name: str) -> Table:
 
 def _as_array(values: Any) -> np.ndarray:
     if hasattr(values, "dtype"):
-        return values if np.ma.isMaskedArray(values) else np.asarray(values)
+        return values if np.ma.isMaskedArray(values) else np.asarray(_fetched(values))
     try:
         array = np.asarray(values)
     except ValueError:
