@@ -1,6 +1,6 @@
-"""A batch of 256² frames against a loop over blob_log, on one and two workers, and as it grows.
+"""A batch of 256² frames against loops over its peers, on one and two workers, and as it grows.
 
-gpuscan's time is that of the whole command, from starting Python to the last table. blob_log is
+gpuscan's time is that of the whole command, from starting Python to the last table. A peer is
 timed on frames already in memory, on a sample of them, in as many processes as there are cores.
 """
 
@@ -9,7 +9,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -18,9 +19,11 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
-from bench.common import planted, print_header, print_row
-from gpuscan.arrays import Floats
+from bench import peers
+from bench.common import compile_bytecode, planted, print_header, print_row
+from gpuscan.arrays import Array, Floats
 from gpuscan.backends.cpu.threads import available_cores
+from gpuscan.tools.workloads import as_photons, raw_picture
 
 SHAPE, SIGMAS, SCALES, SIGNALS = (256, 256), (2, 10), 8, 3
 KNOWN = ["--noise-sd", "1", "--noise-fwhm", "0"]
@@ -42,9 +45,27 @@ def maps(count: int, shape: tuple[int, ...] = SHAPE) -> Iterator[Floats]:
         yield frame
 
 
-def write_stack(path: Path, count: int, shape: tuple[int, ...] = SHAPE) -> Path:
-    stack = np.lib.format.open_memmap(path, "w+", np.float32, (count, *shape))
-    for number, frame in enumerate(maps(count, shape)):
+def raw_frames(count: int, shape: tuple[int, ...]) -> Iterator[Array]:
+    return map(as_photons, maps(count, shape))
+
+
+def spotted_frames(count: int, shape: tuple[int, ...]) -> Iterator[Array]:
+    rng = np.random.default_rng(0)
+    return (raw_picture(shape, rng)[0] for _ in range(count))
+
+
+# What each kind of frame is, what makes it, and the σ for a peer that searches one width.
+KINDS = {
+    "maps": ("maps of 3 signals", maps, None),
+    "raw": ("raw frames of 3 signals", raw_frames, 4.0),
+    "spots": ("raw frames of 16 spots", spotted_frames, 2.0),
+}
+
+
+def write_stack(path: Path, count: int, shape: tuple[int, ...] = SHAPE, kind: str = "maps") -> Path:
+    dtype = np.float32 if kind == "maps" else np.uint16
+    stack = np.lib.format.open_memmap(path, "w+", dtype, (count, *shape))
+    for number, frame in enumerate(KINDS[kind][1](count, shape)):
         stack[number] = frame
     stack.flush()
     return path
@@ -76,35 +97,41 @@ def _children_cpu() -> float:
     return times.children_user + times.children_system
 
 
-def _blob_log_seconds(path: Path, count: int) -> float:
-    """Return the time for one frame, with a threshold above the noise, which spares it pruning."""
-    from skimage.feature import blob_log
-
-    frames = np.array(np.load(path, mmap_mode="r")[: count + 1])
-    times = []
-    for frame in frames:
-        start = time.perf_counter()
-        blob_log(frame, *SIGMAS, num_sigma=SCALES, log_scale=True, threshold=1.0)
-        times.append(time.perf_counter() - start)
-    return float(np.mean(times[1:]))
+def _searches(kind: str) -> dict[str, Callable[[Floats], Floats]]:
+    searches = peers.detectors(np.geomspace(*SIGMAS, SCALES), len(SHAPE), KINDS[kind][2])
+    return {name: search for name, search in searches.items() if name != "blob_dog"}
 
 
-def against_peer(path: Path, count: int, sample: int) -> None:
-    cores = available_cores()
-    loop = count * _blob_log_seconds(path, sample)
+def _loop(path: Path, kind: str, peer: str, count: int) -> tuple[float, float]:
+    """Return a peer's seconds for each frame, and the spots that it finds in one."""
+    frames, search = np.array(np.load(path, mmap_mode="r")[:count]), _searches(kind)[peer]
+    frames = frames if kind == "maps" else peers.unit_noise(frames)
+    warnings.simplefilter("ignore")
+    search(frames[0])
+    start = time.perf_counter()
+    found = [len(search(frame)) for frame in frames]
+    return (time.perf_counter() - start) / len(frames), float(np.mean(found))
+
+
+def against_peers(path: Path, kind: str, count: int, sample: int) -> None:
+    cores, rows = available_cores(), {}
     with ProcessPoolExecutor(cores) as pool:
-        each = np.mean(list(pool.map(_blob_log_seconds, [path] * cores, [sample] * cores)))
-    shared = count * each / cores
-    print_header(f"{count} frames", "wall (s)", "CPU (s)", "over the loop", f"over {cores} loops")
-    print_row("blob_log, one loop", f"{loop:.1f}", "", "", "")
-    print_row(f"blob_log, {cores} loops at once", f"{shared:.1f}", "", "", "")
-    for name, flags in [
-        ("known noise, --no-report", [*KNOWN, "--no-report"]),
-        ("known noise", KNOWN),
-        ("estimated noise", []),
-    ]:
-        wall, cpu, _ = run(path, *flags)
-        print_row(name, *(f"{value:.1f}" for value in (wall, cpu, loop / wall, shared / wall)))
+        for peer in _searches(kind):
+            loops = [pool.submit(_loop, path, kind, peer, sample) for _ in range(cores)]
+            each, found = np.mean([loop.result() for loop in loops], axis=0)
+            rows[f"{peer}, a loop on each of {cores} cores"] = count * each / cores, found
+    blob_log, _ = next(iter(rows.values()))
+    variants = {"gpuscan batch": [], "gpuscan batch --no-report": ["--no-report"]}
+    variants |= {"the same with known noise": [*KNOWN, "--no-report"]} if kind == "maps" else {}
+    for name, flags in variants.items():
+        wall = run(path, *flags).wall
+        peaks = len((path.with_name("out") / "peaks.tsv").read_text("utf-8").splitlines()) - 1
+        rows[name] = wall, peaks / count
+    print_header(
+        f"{count} {KINDS[kind][0]}", "wall (s)", "found a frame", "blob_log's time over its"
+    )
+    for name, (wall, found) in rows.items():
+        print_row(name, f"{wall:.2f}", f"{found:.1f}", f"{blob_log / wall:.2f}")
 
 
 def workers(path: Path) -> None:
@@ -124,19 +151,21 @@ def growth(path: Path, count: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["peer", "workers", "growth"])
+    parser.add_argument("--only", choices=[*KINDS, "workers", "growth"])
     parser.add_argument("--frames", type=int, default=1000, help="growth runs ten times as many")
     parser.add_argument("--peer-frames", type=int, default=50)
     args = parser.parse_args()
+    compile_bytecode()
     with tempfile.TemporaryDirectory() as folder:
-        path = write_stack(Path(folder, "frames.npy"), args.frames)
-        parts = {
-            "peer": lambda: against_peer(path, args.frames, args.peer_frames),
-            "workers": lambda: workers(path),
-            "growth": lambda: growth(path, args.frames),
-        }
-        for name in [args.only] if args.only else parts:
-            parts[name]()
+        for name in [args.only] if args.only else [*KINDS, "workers", "growth"]:
+            kind = name if name in KINDS else "maps"
+            path = write_stack(Path(folder, "frames.npy"), args.frames, kind=kind)
+            if name == "workers":
+                workers(path)
+            elif name == "growth":
+                growth(path, args.frames)
+            else:
+                against_peers(path, kind, args.frames, args.peer_frames)
             print()
 
 

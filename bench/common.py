@@ -1,5 +1,6 @@
 """What the benchmarks share: data, timing, intervals and simulated noise."""
 
+import compileall
 import functools
 import os
 import time
@@ -11,6 +12,7 @@ import nibabel
 import numpy as np
 from scipy import ndimage, stats
 
+import gpuscan
 from gpuscan.arrays import Floats, Mask
 
 DATA = Path(os.environ.get("GPUSCAN_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -47,6 +49,11 @@ def best_seconds(
         call()
         times.append(clock() - start)
     return min(times)
+
+
+def compile_bytecode() -> None:
+    """Do what pip does at install, which a checkout may lack, before a command is timed."""
+    compileall.compile_dir(Path(gpuscan.__file__).parent, quiet=2)
 
 
 def rate_text(hits: int, runs: int) -> str:

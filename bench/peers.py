@@ -1,14 +1,18 @@
 """Other libraries' ways to smooth an image, and to find blobs in it."""
 
 import importlib.util
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpuscan.arrays import Floats
+from gpuscan.arrays import Array, Floats
 
 Job = Callable[[], Any]
+# A peer's threshold, in standard deviations of its own filter's response to the noise. Lower, and
+# its time would go on false spots.
+_SDS = 5
 
 
 def _installed(name: str) -> bool:
@@ -46,20 +50,55 @@ def smoothers(image: Floats, threads: int) -> dict[str, Callable[[float], Floats
     return found
 
 
-def detectors(image: Floats, sigmas: Sequence[float], threshold: float) -> dict[str, Job]:
-    """Return whole searches over the same widths."""
+def unit_noise(photons: Array) -> Floats:
+    """Even out the noise, and take off the slope along the last axis, as one threshold needs.
+
+    The peers are not timed for this.
+    """
+    even = 2 * np.sqrt(photons, dtype=np.float32)
+    return even - np.median(even.reshape(-1, even.shape[-1]), axis=0)
+
+
+def log_threshold(sigma: float, ndim: int) -> float:
+    """Return the threshold for σ² times the Laplacian of a Gaussian, in white noise of 1."""
+    return _SDS * math.sqrt(ndim * (ndim + 2) / 4) * (4 * math.pi * sigma**2) ** (-ndim / 4)
+
+
+def detectors(
+    sigmas: Sequence[float], ndim: int, spot_sigma: float | None = None
+) -> dict[str, Callable[[Floats], Floats]]:
+    """Return searches of an image of unit noise, which give the (n, axes) places of its spots.
+
+    scikit-image searches the `sigmas`. big-fish and trackpy search only the `spot_sigma`.
+    """
     from skimage import feature
 
     low, high, ratio = sigmas[0], sigmas[-1], sigmas[1] / sigmas[0]
-    return {
-        "blob_log": lambda: feature.blob_log(
-            image, low, high, len(sigmas), threshold, log_scale=True
-        ),
-        "blob_dog": lambda: feature.blob_dog(image, low, high, ratio, threshold),
+    least = log_threshold(low, ndim)
+    found = {
+        "blob_log": lambda image: feature.blob_log(
+            image, low, high, len(sigmas), least, log_scale=True
+        )[:, :ndim],
+        "blob_dog": lambda image: feature.blob_dog(image, low, high, ratio, least)[:, :ndim],
     }
+    if spot_sigma and _installed("bigfish"):
+        from bigfish.detection import detect_spots
+
+        sizes = {"log_kernel_size": spot_sigma, "minimum_distance": spot_sigma}
+        height = log_threshold(spot_sigma, ndim) / spot_sigma**2
+        found["big-fish, one width"] = lambda image: detect_spots(image, height, **sizes)
+    if spot_sigma and _installed("trackpy"):
+        import trackpy
+
+        diameter, axes = 2 * round(2 * spot_sigma) + 1, [*"zyx"[-ndim:]]
+        # Its band-pass filter smooths by σ = 1.
+        floors = {"threshold": _SDS * (4 * math.pi) ** (-ndim / 4), "percentile": 0}
+        name = "trackpy, one width" + ", without numba" * (not _installed("numba"))
+        found[name] = lambda image: trackpy.locate(image, diameter, **floors)[axes].to_numpy()
+    return found
 
 
-def on_gpu(image: Floats, sigmas: Sequence[float], threshold: float) -> dict[str, Job]:
+def on_gpu(image: Floats, sigmas: Sequence[float]) -> dict[str, Job]:
     """Return CuPy's smoothing and cuCIM's search, each from the host and back; call with a GPU."""
     import cupy
     from cupyx.scipy import ndimage
@@ -74,6 +113,6 @@ def on_gpu(image: Floats, sigmas: Sequence[float], threshold: float) -> dict[str
     if _installed("cucim"):
         from cucim.skimage.feature import blob_log
 
-        ends = (sigmas[0], sigmas[-1], len(sigmas), threshold)
+        ends = (sigmas[0], sigmas[-1], len(sigmas), log_threshold(sigmas[0], image.ndim))
         found["cuCIM blob_log"] = lambda: blob_log(cupy.asarray(image), *ends, log_scale=True).get()
     return found

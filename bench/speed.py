@@ -6,27 +6,37 @@ import subprocess
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 from unittest import mock
 
 import numpy as np
+from scipy import spatial
 
 import gpuscan
 from bench import batch_speed, group_speed, peers
-from bench.common import best_seconds, brain_mask, planted, print_header, print_row
-from gpuscan.arrays import Array, Floats
+from bench.common import (
+    best_seconds,
+    brain_mask,
+    compile_bytecode,
+    data_file,
+    planted,
+    print_header,
+    print_row,
+)
+from gpuscan.arrays import Floats
 from gpuscan.backends.cpu import CpuBackend, compiled
 from gpuscan.backends.protocol import AxisFilter
 from gpuscan.filters.gaussian import gaussian_taps
 from gpuscan.tools.bound import host_bound
-from gpuscan.tools.workloads import Workload
+from gpuscan.tools.workloads import Workload, raw_picture
 
 JOBS = (((91, 109, 91), 5, 8), ((128, 128, 80), 5, 8), ((2048, 2048), 12, 12))
 """Each one's shape, greatest σ from 1, and scales."""
-# Above what noise gives blob_log, so that its time is not spent on pruning false blobs.
-BLOB_THRESHOLD = 2.5
-PHOTONS = (200, 1000)
-"""A raw picture's background, at its two ends."""
+# That of the middle spot of a raw picture.
+SPOT_SIGMA = 2.0
+# After so long, another call would hardly change a ratio.
+ENOUGH_SECONDS = 5
 
 
 @functools.lru_cache(1)
@@ -36,12 +46,6 @@ def _image(shape: tuple[int, ...]) -> Floats:
     for sigma in (1.5, 2.5, 4):
         image += planted(shape, rng.uniform(0.3, 0.7, len(shape)) * shape, sigma, 15)
     return image
-
-
-def _picture(shape: tuple[int, ...]) -> Array:
-    """Return the same signals on a sloping background, with noise that grows as photons' does."""
-    background = np.linspace(*PHOTONS, shape[-1])
-    return np.rint(background + np.sqrt(background) * _image(shape)).astype(np.uint16)
 
 
 def _scan(
@@ -59,21 +63,73 @@ def _name(shape: tuple[int, ...], count: int) -> str:
     return f"{' × '.join(map(str, shape))}, {count} scales"
 
 
-def whole() -> None:
-    """Maps and raw pictures with the noise estimated, in CPU time on one thread for all."""
-    seconds = functools.partial(best_seconds, clock=time.process_time)
+def _cpu_seconds(call: Callable[[], Any], most: int = 5) -> tuple[float, Any]:
+    """Return the least CPU time of several calls, or of one that takes long; and its outcome."""
+    times: list[float] = []
+    while len(times) < most and sum(times) < ENOUGH_SECONDS:
+        start, outcome = time.process_time(), call()
+        times.append(time.process_time() - start)
+    return min(times), outcome
+
+
+def maps() -> None:
+    """With the noise estimated, in CPU time on one thread for all."""
     for shape, high, count in JOBS[::2]:
-        sigmas, scan = np.geomspace(1, high, count), _scan(shape, high, count, threads=1)
-        picture = _picture(shape)
-        # The peers get the picture with noise of at most 1, to suit their threshold.
-        scaled = picture / np.float32(PHOTONS[1] ** 0.5)
-        of_picture = functools.partial(gpuscan.scan, picture, **scan.keywords)
-        for kind, job, image in ("map", scan, _image(shape)), ("raw picture", of_picture, scaled):
-            name, ours = f"{kind}, {_name(shape, count)}", seconds(job, 3)
-            for peer, search in peers.detectors(image, sigmas, BLOB_THRESHOLD).items():
-                _compare(name, peer, seconds(search, 2), ours)
-            with mock.patch.object(compiled, "library", lambda: None):
-                _compare(name, "gpuscan without its C code", seconds(job, 2), ours)
+        name, scan = f"map, {_name(shape, count)}", _scan(shape, high, count, threads=1)
+        ours, _ = _cpu_seconds(scan)
+        for peer, search in peers.detectors(np.geomspace(1, high, count), len(shape)).items():
+            _compare(name, peer, _cpu_seconds(functools.partial(search, _image(shape)))[0], ours)
+        with mock.patch.object(compiled, "library", lambda: None):
+            _compare(name, "gpuscan without its C code", _cpu_seconds(scan, 2)[0], ours)
+
+
+def _picture(shape: tuple[int, ...], high: float, count: int) -> None:
+    """A raw picture of many spots, in CPU time on one thread for all."""
+    picture, centres = raw_picture(shape, np.random.default_rng(0))
+
+    def found(places: Floats) -> str:
+        hits = np.count_nonzero(spatial.KDTree(places).query(centres)[0] <= SPOT_SIGMA)
+        return f"finds {hits} and {len(places) - hits} more"
+
+    options = {"sigma": (1, high), "scales": count, "backend": "cpu", "threads": 1}
+    gpuscan.scan(picture[(slice(64),) * len(shape)], **options)
+    ours, result = _cpu_seconds(functools.partial(gpuscan.scan, picture, **options))
+    places = np.column_stack([result.peaks[axis] for axis in "ijk"[: len(shape)]])
+    name = f"raw picture, {_name(shape, count)}, {len(centres)} spots; {found(places)}"
+    searches = peers.detectors(np.geomspace(1, high, count), len(shape), SPOT_SIGMA)
+    for peer, search in searches.items():
+        theirs, places = _cpu_seconds(functools.partial(search, peers.unit_noise(picture)))
+        _compare(name, f"{peer}; {found(places)}", theirs, ours)
+
+
+def picture_2d() -> None:
+    _picture(*JOBS[2])
+
+
+def picture_3d() -> None:
+    _picture(*JOBS[0])
+
+
+def _in_turns(calls: Sequence[Callable[[], Any]], rounds: int) -> Floats:
+    """Return each one's shortest wall time. By taking turns, they meet the same load."""
+    return np.min([[best_seconds(call, 1) for call in calls] for _ in range(rounds)], axis=0)
+
+
+def threads() -> None:
+    one, two = _in_turns([_scan(*JOBS[0], threads=count) for count in (1, 2)], 15)
+    _compare(f"two threads, {_name(*JOBS[0][::2])}", "one thread", one, two)
+
+
+def _python(*arguments: str) -> Callable[[], Any]:
+    compile_bytecode()
+    line = [sys.executable, *arguments]
+    return functools.partial(subprocess.run, line, check=True, capture_output=True)
+
+
+def command() -> None:
+    scan = _python("-m", "gpuscan", "scan", str(data_file("fmri/spm_auditory/TStatistic.nii.gz")))
+    imports = "import nibabel, scipy.special"
+    _compare(imports, "gpuscan scan of the SPM map", *_in_turns([scan, _python("-c", imports)], 7))
 
 
 def gpu() -> None:
@@ -81,7 +137,7 @@ def gpu() -> None:
     for shape, high, count in JOBS if gpuscan.info().backends["cuda"]["available"] else ():
         ours = best_seconds(_scan(shape, high, count, backend="cuda"))
         sigmas = np.geomspace(1, high, count)
-        for peer, job in peers.on_gpu(_image(shape), sigmas, BLOB_THRESHOLD).items():
+        for peer, job in peers.on_gpu(_image(shape), sigmas).items():
             _compare(f"map, {_name(shape, count)}, on the GPU", peer, best_seconds(job), ours)
 
 
@@ -156,18 +212,9 @@ def bound(frames: int, only: list[str] | None) -> None:
 
 
 def starting() -> None:
-    def seconds(*arguments: str) -> float:
-        command = [sys.executable, *arguments]
-        return best_seconds(lambda: subprocess.run(command, check=True, capture_output=True), 7)
-
-    numpy = seconds("-c", "import numpy")
-    for command in ("--help", "threshold --hemisphere 70 --sigma 2.87:14.3"):
-        _compare(
-            "import numpy",
-            f"gpuscan {command.split()[0]}",
-            seconds("-m", "gpuscan", *command.split()),
-            numpy,
-        )
+    for words in ("--help", "threshold --hemisphere 70 --sigma 2.87:14.3"):
+        calls = _python("-m", "gpuscan", *words.split()), _python("-c", "import numpy")
+        _compare("import numpy", f"gpuscan {words.split()[0]}", *_in_turns(calls, 7))
 
 
 def memory() -> None:
@@ -187,7 +234,8 @@ def memory() -> None:
 
 
 def main() -> None:
-    ratios = {part.__name__: part for part in (whole, gpu, smoothing, scaling, starting)}
+    timed = maps, picture_2d, picture_3d, threads, command, gpu, smoothing, scaling, starting
+    ratios = {part.__name__: part for part in timed}
     tables = {"memory": memory, "bound": lambda: bound(args.frames, args.job)}
     parser = argparse.ArgumentParser(description=__doc__)
     parts = [*ratios, *tables]
@@ -196,6 +244,8 @@ def main() -> None:
     jobs = ["brain", "batch", "large", "group"]
     parser.add_argument("--job", action="append", choices=jobs, help="of the bound; may repeat")
     args = parser.parse_args()
+    if unknown := set(args.parts) - set(parts):
+        parser.error(f"there is no part {', '.join(unknown)}")
     if set(args.parts) & set(ratios):
         print_header("job", "beside", "its ms", "the job's ms", "ratio")
     for name in sorted(args.parts, key=parts.index):

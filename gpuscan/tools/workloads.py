@@ -80,16 +80,21 @@ def _add_signal(image: Floats, centre: Floats, sigma: float, statistic: float) -
     near += height * np.exp(-_squared_distance(near.shape, centre - corner, sigma) / 2)
 
 
+def as_photons(image: Floats) -> Array:
+    """Put an image of unit noise on a slope, with noise that grows as that of photons does."""
+    background = np.linspace(*_PHOTONS, image.shape[-1], dtype=np.float32)
+    return np.rint(background + np.sqrt(background) * image).astype(np.uint16)
+
+
 def raw_picture(shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Floats]:
-    """Return photons on a sloping background, with a spot in each cell; and the spots' centres."""
+    """Return a picture with a spot in each cell, and the spots' centres."""
     counts = np.maximum(np.array(shape) // _CELL_VOXELS[len(shape)], 1)
     cells = np.indices(tuple(counts)).reshape(len(shape), -1).T
     centres = (cells + rng.uniform(0.3, 0.7, cells.shape)) * shape / counts
     image = rng.standard_normal(shape, np.float32)
     for centre in centres:
-        _add_signal(image, centre, rng.uniform(1.6, 2.4), rng.uniform(16, 32))
-    background = np.linspace(*_PHOTONS, shape[-1], dtype=np.float32)
-    return np.rint(background + np.sqrt(background) * image).astype(np.uint16), centres
+        _add_signal(image, centre, rng.uniform(1.6, 2.4), rng.uniform(28, 56))
+    return as_photons(image), centres
 
 
 def make_workload(kind: str, shape: tuple[int, ...]) -> Workload:

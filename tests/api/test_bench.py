@@ -137,9 +137,7 @@ def test_a_peak_that_is_nan_passes_no_check(column):
 
 
 def test_after_a_mismatch_nothing_is_timed(cuda_on_host):
-    cuda_on_host.edit = lambda code: code.replace(
-        "dst[to] = ", "dst[to] = 1.01f * "
-    )
+    cuda_on_host.edit = lambda code: code.replace("dst[to] = ", "dst[to] = 1.01f * ")
     outcome = run(*SMALL)
     assert (outcome.exit_code, outcome.stdout) == (1, "")
     assert "cuda back end differs from the CPU" in outcome.stderr
