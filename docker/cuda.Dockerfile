@@ -18,15 +18,15 @@ COPY --from=wheel /wheels /wheels
 # This installs our own wheel, which has no version to pin.
 # hadolint ignore=DL3013
 RUN pip install --no-cache-dir "$(echo /wheels/*.whl)[${EXTRA}]" \
-    && useradd --create-home --uid 1000 gpuscan \
+    && useradd --home-dir /cache --uid 1000 gpuscan \
+    && install -d -m 1777 /cache \
     && install -d -o gpuscan /data
 
-# The first two ask NVIDIA's container runtime for the driver. The others let CuPy work for a user
-# with no home folder, as under `docker run --user`: it compiles the kernels and stores nothing.
+# The first two ask NVIDIA's container runtime for the driver. CuPy keeps the compiled kernels in
+# the home folder, and this gives one to any `docker run --user`. A volume there makes them last.
 ENV NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility \
-    CUPY_CACHE_DIR=/tmp \
-    CUPY_CACHE_IN_MEMORY=1
+    HOME=/cache
 
 USER 1000
 WORKDIR /data

@@ -48,4 +48,17 @@ def test_an_image_runs_the_command_and_not_as_root(image):
 def test_the_cuda_image_installs_an_extra_that_brings_the_toolkit():
     (extra,) = (line.removeprefix("EXTRA=") for line in lines("cuda", "ARG"))
     assert "[${EXTRA}]" in lines("cuda", "RUN")[-1]
-    assert re.search(r"\[ctk\]|nvrtc", " ".join(PROJECT["optional-dependencies"][extra]))
+    assert extra in PROJECT["optional-dependencies"]
+
+
+@pytest.mark.parametrize("major", [12, 13])
+def test_a_cuda_extra_brings_the_compiler_and_headers_and_no_other_library(major):
+    needs = PROJECT["optional-dependencies"][f"cuda{major}"]
+    assert re.findall(r"\[(.*?)\]", " ".join(needs)) == ["cudart,nvrtc"]
+    assert f"cuda-toolkit[cudart,nvrtc]=={major}.*" in needs
+
+
+def test_the_cuda_image_lets_any_user_keep_compiled_kernels():
+    text = (CHECKOUT / "docker" / "cuda.Dockerfile").read_text(encoding="utf-8")
+    (home,) = re.findall(r"\bHOME=(\S+)", text)
+    assert f"install -d -m 1777 {home}" in text and "CUPY_CACHE" not in text
