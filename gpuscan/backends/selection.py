@@ -63,13 +63,25 @@ _lock = threading.Lock()
 
 
 @functools.cache
-def _has_driver() -> bool:
-    """Load the library that the CUDA runtime would."""
+def _driver() -> Any:
+    """Load the library that the CUDA runtime would, or return None."""
     try:
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        return ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
-        return False
-    return True
+        return None
+
+
+def visible_gpus() -> list[str]:
+    """Return the GPUs that CuPy could use, each as a value of ``CUDA_VISIBLE_DEVICES``.
+
+    This makes no context, and so takes no GPU from another process.
+    """
+    count, driver = ctypes.pointer(ctypes.c_int()), _driver()
+    has_cupy = sys.modules["cupy"] if "cupy" in sys.modules else find_spec("cupy")
+    if not (driver and has_cupy) or driver.cuInit(0) or driver.cuDeviceGetCount(count):
+        return []
+    named = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return named.split(",")[: count[0]] if named else list(map(str, range(count[0])))
 
 
 def _current_device(details: dict[str, Any]) -> "int | Problem":
@@ -77,7 +89,7 @@ def _current_device(details: dict[str, Any]) -> "int | Problem":
 
     # Importing CuPy takes up to a second, which is wasted without a driver.
     if "cupy" not in sys.modules:
-        if not _has_driver():
+        if not _driver():
             return diagnosis.NO_DRIVER
         if find_spec("cupy") is None:
             return diagnosis.NO_CUPY
@@ -185,10 +197,11 @@ def _is_cached() -> bool:
         return False
 
 
-def why_not_gpu(work: Work, threads: int | None) -> str | None:
+def _why_not_gpu(work: Work, threads: int | None, here: bool = True) -> str | None:
     """Weigh what a GPU would save against what it costs to start, without starting it."""
-    warm = any(key[0] == os.getpid() for key in [*_probes])
-    start = 0 if warm else _SELF_TEST_SECONDS + _IMPORT_SECONDS * ("cupy" not in sys.modules)
+    warm = here and any(key[0] == os.getpid() for key in [*_probes])
+    imported = here and "cupy" in sys.modules
+    start = 0 if warm else _SELF_TEST_SECONDS + _IMPORT_SECONDS * (not imported)
     # Memory limits the CPU's threads: two are at best 1.4 times as fast as one.
     saved = _SHARE_SAVED * work.seconds / math.sqrt(threads or available_cores())
     saved -= start + _LAUNCHING_SECONDS * work.searches
@@ -197,6 +210,11 @@ def why_not_gpu(work: Work, threads: int | None) -> str | None:
     if warm or saved > _COMPILE_SECONDS or _is_cached():
         return None
     return "Compiling the GPU's kernels would take longer; `gpuscan info` does it once for all."
+
+
+def repays_gpu(work: Work, threads: int | None, here: bool) -> bool:
+    """Say whether `work` repays starting a GPU, in this process or else in a new one."""
+    return bool(_driver()) and _why_not_gpu(work, threads, here) is None
 
 
 def select_backend(name: str, threads: int | None, work: Work | None = None) -> Selection:
@@ -212,10 +230,10 @@ def select_backend(name: str, threads: int | None, work: Work | None = None) -> 
         return Selection(given, None, None)
     if name == "cpu":
         return Selection(CpuBackend(threads), None, None)
-    if name == "auto" and "cupy" not in sys.modules and not _has_driver():
+    if name == "auto" and "cupy" not in sys.modules and not _driver():
         return Selection(CpuBackend(threads), None, None)
-    if name == "auto" and work is not None and (reason := why_not_gpu(work, threads)):
-        return Selection(CpuBackend(threads), reason if _has_driver() else None, None)
+    if name == "auto" and work is not None and (reason := _why_not_gpu(work, threads)):
+        return Selection(CpuBackend(threads), reason if _driver() else None, None)
     backend, problem, _ = probe()
     if backend is not None:
         return Selection(backend, None, None)

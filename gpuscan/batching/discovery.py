@@ -10,7 +10,6 @@ from typing import Any
 from gpuscan.batching.output_folder import OUTLINES, holds_batch
 from gpuscan.errors import InputError
 from gpuscan.io.formats import format_of, split_part
-from gpuscan.io.formats.dicom import by_series
 from gpuscan.io.series import expand, natural_order, one_of_each_pair
 from gpuscan.quiet import reading
 from gpuscan.result.ownership import holds_our_images
@@ -179,7 +178,7 @@ def _listed(path: Path) -> list[str]:
 
 def _dicom_series(folder: Path, files: list[Path]) -> list[str]:
     """Return the names by which the DICOM reader knows the series in `files`."""
-    from gpuscan.io.formats.dicom import planes_in
+    from gpuscan.io.formats.dicom import by_series, planes_in
 
     try:
         labels = by_series(plane for file in sorted(files) for plane in planes_in(file))

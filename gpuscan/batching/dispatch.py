@@ -12,7 +12,9 @@ from gpuscan.batching.job import InputHeader, Item, ItemOutcome, Job, failure, r
 from gpuscan.batching.journal import Entry, Journal, JournalKey, array_fingerprint, file_fingerprint
 from gpuscan.batching.pools import WorkerPool
 from gpuscan.engine.images import ImagePipeline
+from gpuscan.engine.pipeline import sweep_work
 from gpuscan.errors import InputError
+from gpuscan.options import Options
 from gpuscan.progress import progress
 
 # A task is a few launches: long beside its messages, and short enough to lose.
@@ -58,10 +60,13 @@ def _array_entry(source: BatchInput, pipeline: ImagePipeline, resumable: bool) -
     return Entry(source, JournalKey(os.fsencode(source.name), fingerprint), header)
 
 
-def scan_unfinished(entries: list[Entry], pool: WorkerPool, journal: Journal, quiet: bool) -> int:
+def scan_unfinished(
+    entries: list[Entry], pool: WorkerPool, journal: Journal, options: Options, quiet: bool
+) -> int:
     """Bring the journal up to date, and return how many items it had already."""
     items, resumed = _unfinished(entries, journal)
-    job, large = pool.job_for(len(items)), []
+    each = [sweep_work(entry.header.shape, options).seconds for entry in entries]
+    job, large = pool.job_for(len(items), sum(each[item.source] for item in items)), []
     with progress("Scanning", resumed + len(items), quiet, done=resumed) as advance:
 
         def store(answers: Iterable[tuple[Item, ItemOutcome]]) -> None:
@@ -118,10 +123,11 @@ def _tasks(
     items: Iterable[Item], left: int, sizes: Sequence[int], pool: WorkerPool
 ) -> Iterator[list[Item]]:
     """Cut the items into tasks, which shrink near the end so that the workers finish together."""
-    most_voxels = _GPU_TASK_VOXELS if pool.on_gpu else _TASK_VOXELS
     task: list[Item] = []
     voxels = 0
     for item in items:
+        if not task:
+            most_voxels = _GPU_TASK_VOXELS if pool.next_on_gpu() else _TASK_VOXELS
         task.append(item)
         voxels += sizes[item.source]
         workers = pool.workers()

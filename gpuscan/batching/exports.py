@@ -23,15 +23,18 @@ def write_outlines(folder: Path, entries: list[Entry], journal: Journal) -> None
         entries, map_folders([entry.source for entry in entries]), strict=True
     ):
         facts: dict[str, Any] = {"items": len(header.frames), "stacked": header.stacked}
+        rows = []
         for record in (journal.record(key, frame) for frame in header.frames):
             if "reason" in record:
                 continue
             if "ellipses" not in record:  # An earlier version scanned it.
                 return
             facts |= {name: record[name] for name in ("grid", "x_first")}
-            ndim = len(record["grid"]["shape"])
-            own = np.array(record["ellipses"], np.float32).reshape(-1, ndim, ndim)
-            ellipses.append(np.pad(own, [(0, 0), (0, 3 - ndim), (0, 3 - ndim)]))
+            rows += record["ellipses"]
+        if rows:
+            ndim = len(rows[0])
+            ellipses.append(np.zeros((len(rows), 3, 3), np.float32))
+            ellipses[-1][:, :ndim, :ndim] = rows
         inputs.append(facts | {"folder": maps.removeprefix("maps/")})
     text = np.frombuffer(json.dumps(inputs).encode(), np.uint8)
     np.savez_compressed(folder / OUTLINES, inputs=text, ellipses=np.concatenate(ellipses))

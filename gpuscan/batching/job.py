@@ -55,6 +55,10 @@ class Job:
     save_maps: bool
     save_fields: bool
     thumbnails: bool
+    on_gpu: bool = False
+    """Whether the whole batch repays starting a GPU, however small this worker's task."""
+    gpu: str | None = None
+    """The one that the worker is to see, as a value of ``CUDA_VISIBLE_DEVICES``."""
     version: str = __version__
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Tells a worker whether what it kept from its last task still serves."""
@@ -64,6 +68,8 @@ class Job:
 
     def pipeline(self) -> ImagePipeline:
         """Return a new pipeline; making one checks the options."""
+        if self.gpu is not None:
+            os.environ["CUDA_VISIBLE_DEVICES"] = self.gpu
         return ImagePipeline(Options.of("Scanner", self.options))
 
     def checked(self, here: bool) -> ImagePipeline:
@@ -122,7 +128,7 @@ class InputHeader(NamedTuple):
 
 class WorkerDied(Exception):
     def __str__(self) -> str:
-        return (
+        return super().__str__() or (
             "Its worker process died, from lack of memory or a crash in reading it. Set --memory "
             "or lower --jobs, and check the file."
         )
@@ -130,6 +136,20 @@ class WorkerDied(Exception):
 
 class SchedulerGone(InputError):
     """No item's fault, so it ends the batch."""
+
+
+class DeviceLost(InputError):
+    """CUDA will do no more in this process. It ends the batch unless the process is replaced."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return (
+            f"The GPU failed ({self.cause}), and only a new process can use it again. Restart, and "
+            "finish with --resume."
+        )
 
 
 def reason_for(error: Exception) -> str:

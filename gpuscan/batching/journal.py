@@ -106,9 +106,8 @@ class Journal:
 
     def file(self, key: JournalKey, frame: int, name: str) -> IO[bytes] | None:
         """Return one of `ItemOutcome.files`, for the caller to close, if the item has it."""
-        query = "SELECT data FROM files WHERE source = ? AND frame = ? AND name = ? ORDER BY piece"
         file = None
-        for (data,) in self._database.execute(query, (key.source, frame, name)):
+        for data in self._stored(key, frame, name):
             file = file or tempfile.SpooledTemporaryFile(_PIECE_BYTES)  # noqa: SIM115
             file.write(data)
         if file is not None:
@@ -117,9 +116,13 @@ class Journal:
 
     def export(self, key: JournalKey, frame: int, name: str, path: Path) -> None:
         """Copy one of `ItemOutcome.files` to `path`, if the item has it."""
-        if file := self.file(key, frame, name):
-            with file:
-                path.write_bytes(file.read())
+        for number, data in enumerate(self._stored(key, frame, name)):
+            with path.open("ab" if number else "wb") as file:
+                file.write(data)
+
+    def _stored(self, key: JournalKey, frame: int, name: str) -> Iterator[bytes]:
+        query = "SELECT data FROM files WHERE source = ? AND frame = ? AND name = ? ORDER BY piece"
+        return (data for (data,) in self._database.execute(query, (key.source, frame, name)))
 
 
 def _pieces(data: bytes | Path) -> Iterator[bytes]:

@@ -1,19 +1,28 @@
 """Worker pools: processes on this machine, or the workers of a Dask scheduler."""
 
+import math
 import os
-import signal
 import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
-from gpuscan.backends.selection import select_backend
-from gpuscan.batching import worker
-from gpuscan.batching.job import Item, ItemOutcome, Job, SchedulerGone, WorkerDied, failure
+from gpuscan.backends import selection
+from gpuscan.batching import processes, worker
+from gpuscan.batching.job import (
+    DeviceLost,
+    Item,
+    ItemOutcome,
+    Job,
+    SchedulerGone,
+    WorkerDied,
+    failure,
+)
 from gpuscan.engine.images import ImagePipeline
 from gpuscan.errors import InputError
 
@@ -22,11 +31,6 @@ _POLL_SECONDS = 1.0
 _OWN_BYTES = 128 << 20
 _WORKER_BYTES = 384 << 20
 _ENDLESS_BYTES = 1 << 50
-# The back end has its own threads, each with single-threaded BLAS.
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
-_WATCH_SECONDS = 0.2
 _CONNECT_SECONDS = 10
 _COUNT_SECONDS = 2.0
 # A task that is ready behind the running one hides the network's delay.
@@ -39,9 +43,16 @@ _SCHEDULER_GONE = "The scheduler has gone. Start it again, and finish with --res
 class WorkerPool:
     """Runs a batch's tasks. Left as it is, it runs each at once, in this process."""
 
-    def __init__(self, job: Job, on_gpu: bool) -> None:
-        self._job, self.on_gpu = job, on_gpu
+    def __init__(self, job: Job) -> None:
+        self._job = job
         self.notices: list[str] = []
+
+    def start(self) -> None:
+        """Refuse a back end that cannot run. Nothing is open yet that a worker might inherit."""
+
+    def next_on_gpu(self) -> bool:
+        """Say whether the next task will go to a GPU."""
+        return self._job.options.get("backend") == "cuda"
 
     def workers(self) -> int:
         """Return how many tasks run at once."""
@@ -51,8 +62,11 @@ class WorkerPool:
         """Return how many tasks may be submitted and unfinished."""
         return self.workers()
 
-    def job_for(self, items: int | None) -> Job:
-        """Get ready for so many items, if that is known. Return the job as a worker does it."""
+    def job_for(self, items: int | None, seconds: float = 0) -> Job:
+        """Get ready for so many items, if that is known, which would take one thread `seconds`.
+
+        Return the job as a worker does it.
+        """
         return self._job
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
@@ -111,46 +125,31 @@ class WorkerPool:
 
 class Machine(NamedTuple):
     cores: int
-    gpus: list[str]
-    """Each as a value of ``CUDA_VISIBLE_DEVICES``; none if the CPU is to be used."""
-
-    @classmethod
-    def find(cls, backend: str) -> "Machine":
-        import loky
-
-        gpus: list[str] = []
-        if backend == "cuda":
-            import cupy
-
-            count = cupy.cuda.runtime.getDeviceCount()
-            visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-            gpus = visible.split(",")[:count] if visible else list(map(str, range(count)))
-        return cls(loky.cpu_count(), gpus)
 
     def jobs(self, asked: int | None, threads: int | None) -> int:
         """Return the number of workers, which is never more than the cores."""
-        default = len(self.gpus) or max(1, self.cores // (threads or 1))
-        return min(asked or default, self.cores)
+        return min(asked or max(1, self.cores // (threads or 1)), self.cores)
 
     def threads(self, asked: int | None, jobs: int) -> int:
         return min(asked or self.cores, self.cores // jobs)
 
 
 class LocalPool(WorkerPool):
-    """A process for each core, or for each GPU, with its share of the threads and the memory.
+    """A process for each core, with its share of the threads and the memory. Some have a GPU.
 
-    Each worker has an executor of its own, so a death costs one task, and names it. loky starts a
-    worker without running the caller's main module again, or forking CUDA.
+    Each worker has an executor of its own, so a death costs one task, and names it. This process
+    leaves the GPUs alone, since one in exclusive mode serves only one process.
     """
 
     def __init__(
         self, job: Job, pipeline: ImagePipeline, jobs: int | None, only_arrays: bool
     ) -> None:
-        self._options = pipeline.options
-        self._machine = machine = Machine.find(
-            select_backend(self._options.backend, None).backend.name
-        )
-        super().__init__(job, bool(machine.gpus))
+        import loky
+
+        super().__init__(job)
+        self._options, self._asked = pipeline.options, jobs
+        self._backend = job.options.get("backend", "auto")
+        self._machine = machine = Machine(loky.cpu_count())
         # Without --memory the workers still share what the machine has.
         memory = int(min(pipeline.memory, _ENDLESS_BYTES))
         self._memory = max(memory - min(_OWN_BYTES, memory // 8), min(memory, 1 << 20))
@@ -159,33 +158,71 @@ class LocalPool(WorkerPool):
         if jobs is not None and self._most < jobs:
             limit = "the cores" if self._most == machine.cores else "the memory"
             self.notices.append(f"--jobs is {jobs}, but {limit} can take only {self._most}.")
-        # For arrays and one worker, another process would only add copies.
-        self._in_process = only_arrays and self._most == 1
+        self._only_arrays = only_arrays
+        self._gpus: list[str] = []
+        """Those of the first workers."""
         self._shares: dict[int, Job] = {}
         self._executors: dict[int, Any] = {}
         self._busy: dict[Future[Any], int] = {}
 
+    @property
+    def _in_process(self) -> bool:
+        """For arrays and one worker, another process would only add copies."""
+        return self._only_arrays and self._most == 1
+
+    def start(self) -> None:
+        if not self._in_process:
+            self._executors = dict(enumerate(processes.forked(self._most)))
+        if self._backend == "cuda":
+            if not (gpus := selection.visible_gpus()):
+                selection.select_backend("cuda", None)  # It says what is missing.
+            self._most = min(self._most, self._asked or len(gpus) or 1)
+            job = self.job_for(self._most, math.inf)
+            for future in [self.submit(worker.prepare, job) for _ in range(self.workers())]:
+                with suppress(WorkerDied):  # Its tasks will report that.
+                    self.result(future)
+
     def workers(self) -> int:
         return self._workers
 
-    def job_for(self, items: int | None) -> Job:
+    def next_on_gpu(self) -> bool:
+        return self._free_slot() < len(self._gpus)
+
+    def job_for(self, items: int | None, seconds: float = 0) -> Job:
         self._workers = jobs = self._most if items is None else max(min(self._most, items), 1)
         for slot in [slot for slot in self._executors if slot >= jobs]:
             self._stop(slot)
+        threads = self._machine.threads(self._options.threads, jobs)
         if jobs not in self._shares:
-            threads = self._machine.threads(self._options.threads, jobs)
             self._shares[jobs] = self._job.using(threads=threads, memory=self._memory // jobs)
+        # A GPU must repay its start from the share of the one worker that it speeds up.
+        share, here = selection.Work(seconds / jobs), self._in_process
+        if self._backend == "cuda":
+            self._gpus = list(islice(cycle(selection.visible_gpus()), jobs))
+        elif self._backend == "auto" and selection.repays_gpu(share, threads, here):
+            self._gpus = selection.visible_gpus()[:jobs]
+        else:
+            self._gpus = []
         return self._shares[jobs]
 
+    def _free_slot(self) -> int:
+        return min(set(range(self._workers)) - set(self._busy.values()))
+
+    def _placed(self, job: Job, slot: int) -> Job:
+        if slot < len(self._gpus):
+            return replace(job, on_gpu=True, gpu=None if self._in_process else self._gpus[slot])
+        return replace(job, options=job.options | {"backend": "cpu"})
+
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        slot = self._free_slot()
+        placed = [self._placed(one, slot) if isinstance(one, Job) else one for one in arguments]
         if self._in_process:
-            return super().submit(function, *arguments)
-        slot = min(set(range(self._workers)) - set(self._busy.values()))
+            return super().submit(function, *placed)
         try:
-            future = self._executor(slot).submit(function, *arguments)
+            future = self._executor(slot).submit(function, *placed)
         except BrokenExecutor:  # It died while it was idle.
             self._stop(slot)
-            future = self._executor(slot).submit(function, *arguments)
+            future = self._executor(slot).submit(function, *placed)
         self._busy[future] = slot
         return future
 
@@ -198,13 +235,17 @@ class LocalPool(WorkerPool):
         except BrokenExecutor as error:
             self._stop(slot)
             raise WorkerDied from error
+        except DeviceLost as error:
+            self._stop(slot)
+            raise WorkerDied(f"The GPU failed on it ({error.cause}). Try --backend cpu.") from error
 
     def scan_large(self, item: Item, array: Any) -> ItemOutcome:
         """It has the whole budget, so its tiles do not depend on the number of workers."""
         self.close()
         if item.path is None:
             return super().scan_large(item, array)
-        [[(_, outcome)]] = self.run(worker.scan_large_items, self.job_for(1), [[item]], failure)
+        job = self.job_for(1, math.inf)
+        [[(_, outcome)]] = self.run(worker.scan_large_items, job, [[item]], failure)
         return outcome
 
     def close(self) -> None:
@@ -218,29 +259,9 @@ class LocalPool(WorkerPool):
         self._executors.pop(slot).shutdown(kill_workers=True)
 
     def _executor(self, slot: int) -> Any:
-        import loky
-
         if slot not in self._executors:
-            env = dict(_ONE_THREAD)
-            if gpus := self._machine.gpus:
-                env["CUDA_VISIBLE_DEVICES"] = gpus[slot % len(gpus)]
-            self._executors[slot] = loky.ProcessPoolExecutor(
-                1, initializer=_start_worker, initargs=(os.getpid(),), env=env
-            )
+            self._executors[slot] = processes.spawned()
         return self._executors[slot]
-
-
-def _start_worker(parent: int) -> None:
-    """Leave Ctrl-C to the batch, and end if that is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(_WATCH_SECONDS)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":  # Elsewhere the parent's number says nothing of its life.
-        threading.Thread(target=watch, daemon=True).start()
 
 
 class DaskPool(WorkerPool):
@@ -250,7 +271,7 @@ class DaskPool(WorkerPool):
         """Connect to an address, a scheduler file or a cluster. A client is used and left open."""
         # Dask runs as many tasks at once as a worker has threads.
         job = job.using(threads=job.options.get("threads", 1))
-        super().__init__(job, job.options.get("backend") == "cuda")
+        super().__init__(job)
         self._client = _dask_client(scheduler)
         self._executor = self._client.get_executor(pure=False)
         self._own_client, self._quiet = self._client is not scheduler, quiet
@@ -269,7 +290,7 @@ class DaskPool(WorkerPool):
     def capacity(self) -> int:
         return _TASKS_A_WORKER * max(self.workers(), 1)
 
-    def job_for(self, items: int | None) -> Job:
+    def job_for(self, items: int | None, seconds: float = 0) -> Job:
         """Without --memory, a task may take what the smallest worker with a limit allows."""
         if "memory" not in self._job.options:
             with self._connection():
@@ -341,7 +362,14 @@ class _Call:
         self.__name__ = "gpuscan"
 
     def __call__(self) -> Any:
-        return self._function(*self._arguments)
+        try:
+            return self._function(*self._arguments)
+        except DeviceLost:
+            from distributed import get_worker
+
+            if get_worker().nanny:  # It starts another process, and Dask tries the task again.
+                os._exit(1)
+            raise
 
 
 def _dask_client(scheduler: Any) -> Any:

@@ -47,7 +47,8 @@ def batch(
     output
         A folder for the tables and the index page, and for the record that `resume` needs.
     jobs
-        The number of worker processes; by default one for each core, or for each GPU.
+        The number of worker processes; by default one for each core, or with ``backend="cuda"``
+        for each GPU.
     scheduler
         A Dask scheduler's address or file, a cluster or a client, in place of local workers.
     correction
@@ -103,7 +104,7 @@ def batch(
         raise InputError("--resume, --save-maps and --save-fields need a folder; add -o DIR.")
     sources, notices = discover(inputs)
     job = Job(*portable_options(options), bool(save_maps), bool(save_fields), report)
-    pipeline = job.checked(here=scheduler is None)
+    pipeline = job.checked(here=False)
     pool: LocalPool | DaskPool
     if scheduler is None:
         pool = LocalPool(job, pipeline, jobs, all(source.path is None for source in sources))
@@ -112,9 +113,10 @@ def batch(
 
     with ExitStack() as stack:
         with closing(pool):
+            pool.start()
             journal = stack.enter_context(open_journal(folder, job))
             entries = read_headers(sources, pool, pipeline, folder is not None, quiet)
-            resumed = scan_unfinished(entries, pool, journal, quiet)
+            resumed = scan_unfinished(entries, pool, journal, pipeline.options, quiet)
         alpha = pipeline.options.alpha
         summary, peaks, backend = tabulate(entries, journal, job, correction, alpha)
         given = _recorded(job) | {"alpha": alpha, "correction": correction}

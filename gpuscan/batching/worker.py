@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import sys
 import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from typing import Any
 from gpuscan._version import __version__
 from gpuscan.batching.item_maps import encode_maps
 from gpuscan.batching.job import (
+    DeviceLost,
     InputHeader,
     Item,
     ItemOutcome,
@@ -26,6 +28,7 @@ from gpuscan.engine.inputs import BYTES_PER_VOXEL, Mapper, voxels_within
 from gpuscan.errors import InputError
 from gpuscan.image import Grid, Image
 from gpuscan.io.stack import Stack, open_stack
+from gpuscan.quiet import quietly
 from gpuscan.result.exports import marks_of
 from gpuscan.result.formatting import suv_text
 from gpuscan.result.record import Record
@@ -73,9 +76,10 @@ class _Worker:
 
         def read_some() -> list[Read]:
             run, voxels = [], 0
-            while voxels < max(most, 1) and (item := next(remaining, None)) is not None:
-                run.append(image := self._read(item))
-                voxels += image.values.size if isinstance(image, Image) else 0
+            with quietly():  # Once for all, and not again for each frame.
+                while voxels < max(most, 1) and (item := next(remaining, None)) is not None:
+                    run.append(image := self._read(item))
+                    voxels += image.values.size if isinstance(image, Image) else 0
             return run
 
         with ThreadPoolExecutor(1, thread_name_prefix="gpuscan-read") as reader:
@@ -99,10 +103,12 @@ class _Worker:
 
     def _scan(self, images: list[Image]) -> list[ItemOutcome | None]:
         """Scan images of one geometry. If that fails, find whose fault it is."""
+        pipeline = self._pipeline_for(images[0].grid)
+        pipeline.expected = sys.maxsize if self.job.on_gpu else len(images)
         try:
-            records = self._pipeline_for(images[0].grid).run(images)
-            return [_success(record, self.job) for record in records]
+            return [_success(record, self.job) for record in pipeline.run(images)]
         except Exception as error:
+            _require_device(pipeline)
             if len(images) == 1:
                 return [None if isinstance(error, MemoryError) else failure(reason_for(error))]
         return [outcome for image in images for outcome in self._scan([image])]
@@ -119,6 +125,15 @@ class _Worker:
         return pipelines[key]
 
 
+def _require_device(pipeline: ImagePipeline) -> None:
+    """After some errors, such as a stray access, every later call to CUDA fails too."""
+    if device := getattr(pipeline.selection.backend, "device", None):
+        try:
+            device.synchronize()
+        except RuntimeError as error:
+            raise DeviceLost(str(error)) from error
+
+
 def _geometry(read: Read) -> object:
     return (read.grid.shape, read.grid.spacing) if isinstance(read, Image) else None
 
@@ -127,9 +142,13 @@ def _geometry(read: Read) -> object:
 _workers: dict[int, _Worker] = {}
 
 
+def _identity(job: Job) -> tuple[str, bool]:
+    return job.token, job.on_gpu
+
+
 def _worker_for(job: Job) -> _Worker:
     thread = threading.get_ident()
-    if thread in _workers and _workers[thread].job.token != job.token:
+    if thread in _workers and _identity(_workers[thread].job) != _identity(job):
         _workers.pop(thread).close()
     if thread not in _workers:
         _workers[thread] = _Worker(job)
@@ -162,6 +181,11 @@ def open_items(source: Any, stacked: bool, pipeline: ImagePipeline) -> Stack:
     if stacked and pick.frame is None:
         pick = replace(pick, frame=0)
     return open_stack(source, pipeline.options.spacing, pick=pick)
+
+
+def prepare(job: Job) -> None:
+    """Start the back end, or raise why it cannot run."""
+    _worker_for(job)
 
 
 def read_headers(job: Job, paths: Sequence[str]) -> list[InputHeader]:
@@ -202,9 +226,10 @@ def scan_large(
                     changes["memory"] = math.prod(stack.grid.shape) * BYTES_PER_VOXEL // 2
                 pipeline.options = pipeline.options.but(**changes)
             return _success(pipeline.scan_frame(stack, item.frame, mapper or map), job)
-    except SchedulerGone:
+    except (SchedulerGone, DeviceLost):
         raise
     except Exception as error:
+        _require_device(pipeline)
         return failure(reason_for(error))
 
 

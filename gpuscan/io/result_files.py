@@ -90,6 +90,8 @@ def _cell(value: Any) -> str:
 def _tsv_cell(value: Any) -> str:
     if value is None or value != value:
         return ""
+    if isinstance(value, float):  # Nearly every cell, and none that needs quotes.
+        return f"{value:.9g}"
     text = _cell(value)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 

@@ -23,9 +23,10 @@ def thumbnail(result: Record) -> bytes:
     from PIL import Image, ImageDraw
 
     orientation, previews = Orientation.of(result), result.display.previews
-    values, edges = np.zeros((1,) * orientation.ndim, np.float32), orientation.whole()
     if previews:
         values, edges = orientation.turned(previews[0])
+    else:
+        values, edges = np.zeros((1,) * orientation.ndim, np.float32), orientation.whole()
     outlines = outlines_of(result, orientation, _MOST_OUTLINES)
     centre, half = outlines.centre[:, :2], np.abs(outlines.half[:, :2])
     tilt = outlines.tilt[:, :2, :2]

@@ -110,14 +110,14 @@ def test_with_a_broken_cupy(tmp_path, monkeypatch):
 def test_with_no_driver_cupy_is_not_even_imported(tmp_path, monkeypatch):
     (tmp_path / "cupy.py").write_text("")
     monkeypatch.syspath_prepend(tmp_path)
-    with harness.replaced_cupy(None), mock.patch.object(selection, "_has_driver", lambda: False):
+    with harness.replaced_cupy(None), mock.patch.object(selection, "_driver", lambda: None):
         del sys.modules["cupy"]
         assert_unusable("No NVIDIA driver", warns=False, has_gpu=False)
         assert "cupy" not in sys.modules
 
 
 def test_the_quick_look_for_a_driver_agrees_with_cuda(cupy):
-    assert selection._has_driver() == (cupy.cuda.runtime.driverGetVersion() > 0)
+    assert bool(selection._driver()) == (cupy.cuda.runtime.driverGetVersion() > 0)
 
 
 def test_a_gpu_that_computes_wrongly_is_not_used(gpu):

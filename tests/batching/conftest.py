@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from gpuscan.batching import processes
 from gpuscan.batching.pools import LocalPool, WorkerPool
 
 # Stands for a reader that crashes on the voxels of one file.
@@ -21,6 +22,12 @@ sys.addaudithook(crash)
 @pytest.fixture(autouse=True)
 def _in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _no_forks(monkeypatch):
+    """Whether pytest's own process could be forked depends on the tests before."""
+    monkeypatch.setattr(processes, "forked", lambda count: [])
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuscan.batching.job import Job, WorkerDied
-from gpuscan.batching.pools import LocalPool, Machine, WorkerPool
+from gpuscan.batching.job import WorkerDied
+from gpuscan.batching.pools import Machine, WorkerPool
 from gpuscan.batching.run import batch
 from gpuscan.cli.searches import batch as command
 from tests.batching.stacks import FLAGS, OPTIONS, frames, tables
@@ -127,24 +127,41 @@ def test_a_run_that_is_interrupted_and_then_killed_leaves_no_workers_and_resumes
 _asked = st.none() | st.integers(1, 300)
 
 
-@given(st.integers(1, 128), st.integers(0, 8), _asked, _asked)
-def test_the_cores_are_never_oversubscribed(cores, gpus, jobs, threads):
-    machine = Machine(cores, list(map(str, range(gpus))))
+@given(st.integers(1, 128), _asked, _asked)
+def test_the_cores_are_never_oversubscribed(cores, jobs, threads):
+    machine = Machine(cores)
     workers = machine.jobs(jobs, threads)
     assert 1 <= workers * machine.threads(threads, workers) <= cores
     if jobs is threads is None:
-        assert workers == min(gpus or cores, cores)
+        assert workers == cores
 
 
-def test_each_worker_sees_one_gpu_and_one_blas_thread(monkeypatch):
-    def seen():
-        return os.environ["CUDA_VISIBLE_DEVICES"], os.environ["OPENBLAS_NUM_THREADS"]
+_FORKS = """
+import os, signal, numpy, unittest, threadpoolctl
+from concurrent.futures import BrokenExecutor
+from gpuscan.batching import processes
 
-    monkeypatch.setattr(Machine, "find", lambda backend: Machine(2, ["3", "5"]))
-    job = Job({"memory": "2G"}, {}, False, False, False)
-    pool = LocalPool(job, job.pipeline(), 2, only_arrays=False)
-    try:
-        futures = [pool.submit(seen), pool.submit(seen)]
-        assert list(map(pool.result, futures)) == [("3", "1"), ("5", "1")]
-    finally:
-        pool.close()
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+before = blas_threads()
+first, second = processes.forked(2)
+assert first.submit(blas_threads).result() == {1} and blas_threads() == before
+with unittest.TestCase().assertRaises(ZeroDivisionError):
+    first.submit(divmod, 1, 0).result()
+with unittest.TestCase().assertRaises(BrokenExecutor):
+    first.submit(signal.raise_signal, signal.SIGKILL).result()
+second.submit(signal.raise_signal, signal.SIGINT).result()
+assert processes.forked(1) == [], "a process with threads was forked"
+print(second.submit(os.getpid).result(), flush=True)
+os._exit(0)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux is forked")
+def test_forked_workers_answer_die_alone_and_end_with_their_parent():
+    script = [sys.executable, "-c", _FORKS]
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    # The worker shares the pipe, so this returns only once that too has ended.
+    ran = subprocess.run(script, capture_output=True, text=True, timeout=60, env=env)
+    assert (ran.returncode, ran.stderr) == (0, "") and ran.stdout

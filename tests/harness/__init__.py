@@ -9,7 +9,7 @@ from gpuscan.backends import selection
 from gpuscan.backends.cuda import selftest
 from tests.harness.build import why_unavailable
 from tests.harness.kernel import ORDERS, KernelFault
-from tests.harness.stand_in import StandIn
+from tests.harness.stand_in import DRIVER, StandIn
 
 __all__ = ["ORDERS", "KernelFault", "cuda_on_host", "replaced_cupy", "why_unavailable"]
 
@@ -22,7 +22,7 @@ def replaced_cupy(module):
     try:
         with (
             mock.patch.object(selection, "_probes", {}),
-            mock.patch.object(selection, "_has_driver", lambda: True),
+            mock.patch.object(selection, "_driver", lambda: DRIVER),
             mock.patch.dict(os.environ, CUPY_CACHE_IN_MEMORY="1"),
         ):
             yield

@@ -13,6 +13,11 @@ import numpy as np
 from tests.harness.kernel import Traffic, host_kernel, untouched
 from tests.harness.streams import Event, Pinned, Stream, StreamRace, Streams, Timeline
 
+GPUS = 2
+DRIVER = SimpleNamespace(
+    cuInit=lambda flags: 0, cuDeviceGetCount=lambda count: count.__setitem__(0, GPUS) or 0
+)
+
 
 @dataclass
 class Counters:
@@ -164,7 +169,7 @@ class StandIn:
         properties = {"name": b"Host harness", "major": 8, "minor": 0, "totalGlobalMem": 1 << 33}
         runtime = self._calls(
             driverGetVersion=lambda: self.driver_version,
-            getDeviceCount=lambda: 2,
+            getDeviceCount=lambda: GPUS,
             getDevice=lambda: self.device_number,
             getDeviceProperties=lambda number: properties,
             deviceSynchronize=self._synchronize,
