@@ -106,7 +106,7 @@ class _Worker:
         pipeline = self._pipeline_for(images[0].grid)
         pipeline.expected = sys.maxsize if self.job.on_gpu else len(images)
         try:
-            return [_success(record, self.job) for record in pipeline.run(images)]
+            return list(_successes(list(pipeline.run(images)), self.job))
         except Exception as error:
             _require_device(pipeline)
             if len(images) == 1:
@@ -225,7 +225,7 @@ def scan_large(
                 if pipeline.fits(stack):  # Then it was a worker's device that ran out.
                     changes["memory"] = math.prod(stack.grid.shape) * BYTES_PER_VOXEL // 2
                 pipeline.options = pipeline.options.but(**changes)
-            return _success(pipeline.scan_frame(stack, item.frame, mapper or map), job)
+            return _successes([pipeline.scan_frame(stack, item.frame, mapper or map)], job)[0]
     except (SchedulerGone, DeviceLost):
         raise
     except Exception as error:
@@ -237,7 +237,18 @@ def scan_large_items(job: Job, items: Sequence[Item]) -> list[ItemOutcome]:
     return [scan_large(job, item) for item in items]
 
 
-def _success(result: Record, job: Job) -> ItemOutcome:
+def _successes(results: list[Record], job: Job) -> list[ItemOutcome]:
+    records = [*map(_as_json, results)]
+    files = [encode_maps(result, job.save_maps, job.save_fields) for result in results]
+    if job.thumbnails:
+        from gpuscan.reporting.thumbnail import thumbnails
+
+        for own, picture in zip(files, thumbnails(results), strict=True):
+            own[THUMBNAIL] = picture
+    return [*map(ItemOutcome, records, itertools.repeat(True), files)]
+
+
+def _as_json(result: Record) -> str:
     marks = marks_of(result)
     record = {
         "stat_max": result.stat_max,
@@ -257,9 +268,4 @@ def _success(result: Record, job: Job) -> ItemOutcome:
         record["labels"] = {
             name: result.labels[name].tolist() for name in result.labels.dtype.names or ()
         }
-    files = encode_maps(result, job.save_maps, job.save_fields)
-    if job.thumbnails:
-        from gpuscan.reporting.thumbnail import thumbnail
-
-        files[THUMBNAIL] = thumbnail(result)
-    return ItemOutcome(json.dumps(record), True, files)
+    return json.dumps(record)

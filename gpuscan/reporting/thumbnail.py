@@ -1,12 +1,14 @@
 """A small picture of a result for a batch's index: quick, and without the maps."""
 
 import io
-from typing import Any
+from collections.abc import Sequence
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuscan.arrays import Array, Floats
-from gpuscan.reporting.geometry import CIRCLE, Orientation, outlines_of
+from gpuscan.reporting.geometry import CIRCLE, Orientation, Outlines, outlines_of
 from gpuscan.result.ellipses import semi_axes
 from gpuscan.result.record import Record
 
@@ -18,52 +20,85 @@ _LEAST_RADIUS = 2
 _OUTLINES = {True: (255, 176, 0), False: (86, 180, 233)}
 
 
-def thumbnail(result: Record) -> bytes:
-    """Return a JPEG of the image, or of a volume's projection along z, with the peaks ringed."""
-    from PIL import Image, ImageDraw
+class _Sketch(NamedTuple):
+    values: Floats
+    """By rows of the picture."""
+    size: tuple[int, int]
+    shape: str
+    """The method of ``ImageDraw`` that draws an outline."""
+    corners: list[list[float]]
 
-    orientation, previews = Orientation.of(result), result.display.previews
-    if previews:
+
+def thumbnails(results: Sequence[Record]) -> list[bytes]:
+    """Return JPEGs of the images, or of volumes' projections along z, with the peaks ringed."""
+    # A step is much quicker while its code is in the CPU's caches, so each is done for all in turn.
+    orientations = [*map(Orientation.of, results)]
+    views = [*map(_view, results, orientations)]
+    outlines = [*map(outlines_of, results, orientations, repeat(_MOST_OUTLINES))]
+    sketches = [*map(_sketch, orientations, views, outlines)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        greys = [_grey(_shrunk(one.values, one.size[::-1])) for one in sketches]
+    return [*map(_jpeg, [*map(_drawn, results, sketches, greys)])]
+
+
+def _view(result: Record, orientation: Orientation) -> tuple[Floats, Floats]:
+    """Return values with two axes, and their edges."""
+    if previews := result.display.previews:
         values, edges = orientation.turned(previews[0])
     else:
         values, edges = np.zeros((1,) * orientation.ndim, np.float32), orientation.whole()
-    outlines = outlines_of(result, orientation, _MOST_OUTLINES)
-    centre, half = outlines.centre[:, :2], np.abs(outlines.half[:, :2])
-    tilt = outlines.tilt[:, :2, :2]
     if orientation.ndim == 1:
         length = edges[0, 1] - edges[0, 0]
         values, edges = values[:, None], np.array([edges[0], [-length / 8, length / 8]])
-        centre, half, tilt = centre * [1, 0], np.tile(half, 2), tilt * np.eye(2)
     elif orientation.ndim == 3:
         values = (np.fmin if result.options["tail"] == "negative" else np.fmax).reduce(values, 2)
-    extent = edges[:2, 1] - edges[:2, 0]
+    return values, edges[:2]
+
+
+def _sketch(orientation: Orientation, view: tuple[Floats, Floats], outlines: Outlines) -> _Sketch:
+    (values, edges), tilt = view, outlines.tilt[:, :2, :2]
+    centre, half = outlines.centre[:, :2], np.abs(outlines.half[:, :2])
+    if orientation.ndim == 1:
+        centre, half, tilt = centre * [1, 0], np.tile(half, 2), tilt * np.eye(2)
+    extent = edges[:, 1] - edges[:, 0]
     size = np.maximum(np.rint(_SIDE * extent / extent.max()), 8)
-    centre = (centre - edges[:2, 0]) * size / extent
+    centre = (centre - edges[:, 0]) * size / extent
     half = np.maximum(half * size / extent, _LEAST_RADIUS)
-    rings = CIRCLE @ semi_axes(tilt) * half[:, None]
     if not orientation.downwards:
-        rings[..., 1] *= -1
         values, centre[:, 1] = values[:, ::-1], size[1] - centre[:, 1]
-    with np.errstate(over="ignore", invalid="ignore"):
-        image = Image.fromarray(_grey(_shrunk(values.T, size[::-1])))
-    image = image.resize((int(size[0]), int(size[1])), Image.Resampling.BOX)
-    if len(centre):
+    if outlines.shape == "round":
+        rings = CIRCLE @ semi_axes(tilt) * half[:, None]
+        if not orientation.downwards:
+            rings[..., 1] *= -1
+        shape, corners = "polygon", (centre[:, None] + rings).reshape(-1, CIRCLE.size)
+    else:
+        shape, corners = "rectangle", np.hstack([centre - half - 1, centre + half])
+    return _Sketch(values.T, (int(size[0]), int(size[1])), shape, corners.tolist())
+
+
+def _drawn(result: Record, sketch: _Sketch, grey: Array) -> Any:
+    from PIL import Image, ImageDraw
+
+    image = Image.fromarray(grey)
+    if image.size != sketch.size:
+        image = image.resize(sketch.size, Image.Resampling.BOX)
+    if sketch.corners:
         image = image.convert("RGB")
-        draw = ImageDraw.Draw(image)
-        outline: Any = draw.polygon
-        corners = (centre[:, None] + rings).reshape(len(centre), -1)
-        if outlines.shape != "round":
-            outline, corners = draw.rectangle, np.hstack([centre - half - 1, centre + half])
-        for own, stat in zip(corners.tolist(), result.peaks["stat"].tolist(), strict=False):
+        outline = getattr(ImageDraw.Draw(image), sketch.shape)
+        for own, stat in zip(sketch.corners, result.peaks["stat"].tolist(), strict=False):
             outline(own, outline=_OUTLINES[stat > 0])
+    return image
+
+
+def _jpeg(image: Any) -> bytes:
     file = io.BytesIO()
     image.save(file, "JPEG", quality=80)
     return file.getvalue()
 
 
-def _shrunk(values: Floats, size: Floats) -> Floats:
+def _shrunk(values: Floats, size: tuple[int, ...]) -> Floats:
     """Halve the image while it is at least twice too large, which is quicker than resampling."""
-    while (np.array(values.shape) >= 2 * size).all():
+    while values.shape[0] >= 2 * size[0] and values.shape[1] >= 2 * size[1]:
         values = values[:-1:2] + values[1::2]
         values = values[:, :-1:2] + values[:, 1::2]
     return values

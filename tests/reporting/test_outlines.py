@@ -10,7 +10,7 @@ from PIL import Image
 
 import gpuscan
 from gpuscan.reporting.geometry import Orientation, outlines_of
-from gpuscan.reporting.thumbnail import thumbnail
+from gpuscan.reporting.thumbnail import thumbnails
 from gpuscan.result.ellipses import ellipses_of
 from tests.synthetic import WHITE, noise, tilted
 
@@ -89,7 +89,7 @@ def test_the_page_draws_what_the_figures_do(browser, tmp_path, make):
 def test_a_thumbnail_has_the_ellipse(family):
     result = picture()
     result.grid = replace(result.grid, family=family)
-    pixels = np.array(Image.open(io.BytesIO(thumbnail(result))), int)
+    pixels = np.array(Image.open(io.BytesIO(thumbnails([result])[0])), int)
     pixels = pixels if family == "picture" else pixels[::-1]
     ring = (np.argwhere(pixels[..., 0] - pixels[..., 2] > 60) + 0.5) / 2 - 0.5
     found = radii(ring - result.peaks[["i", "j"]].tolist(), FLAT)

@@ -133,7 +133,7 @@ def test_5000_peaks_in_a_huge_image_without_maps(show, tmp_path):
 
 
 def test_an_index_of_10000_items(browser, tmp_path):
-    from gpuscan.reporting.thumbnail import thumbnail
+    from gpuscan.reporting.thumbnail import thumbnails
 
     rows = [f"run/{n}.tif\tok\t{n / 1000}\t{1 / (n + 1)}\t{n % 2}\tSame.\t" for n in range(9999)]
     rows.append(f"'=<b>x\tfailed\t\t\t0\t\t{HOSTILE.replace(chr(34), '')}")
@@ -144,7 +144,7 @@ def test_an_index_of_10000_items(browser, tmp_path):
     (tmp_path / "batch.json").write_text(json.dumps(facts))
     (tmp_path / "thumbnails").mkdir()
     for row in range(200):
-        (tmp_path / f"thumbnails/{row}.jpg").write_bytes(thumbnail(made("picture")))
+        (tmp_path / f"thumbnails/{row}.jpg").write_bytes(thumbnails([made("picture")])[0])
     assert gpuscan.report(tmp_path) == write_index(tmp_path)
     assert (tmp_path / "report.html").stat().st_size < 2e6
 

@@ -17,7 +17,7 @@ from skimage.measure import block_reduce
 import gpuscan
 from gpuscan.reporting.page import page
 from gpuscan.reporting.plot import Plotter
-from gpuscan.reporting.thumbnail import thumbnail
+from gpuscan.reporting.thumbnail import thumbnails
 from gpuscan.result import display
 from gpuscan.result.wording import facts, methods
 from tests.reporting.results import KINDS, anatomy, brain, made
@@ -32,7 +32,7 @@ def test_every_part_of_every_kind_goes_on_given_axes(pyplot, kind):
         before = len(ax.get_children())
         assert result.plot(part, ax) is ax.figure
         assert len(ax.get_children()) > before
-    assert max(Image.open(io.BytesIO(thumbnail(result))).size) == 128
+    assert max(Image.open(io.BytesIO(thumbnails([result])[0])).size) == 128
 
 
 @pytest.mark.parametrize("flips", [(), (0,)])
@@ -43,7 +43,7 @@ def test_left_is_left_in_matplotlib_and_in_thumbnails(pyplot, flips):
     column = np.nonzero(colours[..., 0] - colours[..., 2] > 90)[1].mean() + 0.5
     assert left + column * (right - left) / colours.shape[1] == pytest.approx(-11, abs=2)
     assert ax.get_title("left") == "L" and not ax.xaxis_inverted()
-    small = np.asarray(Image.open(io.BytesIO(thumbnail(result)))).astype(int)
+    small = np.asarray(Image.open(io.BytesIO(thumbnails([result])[0]))).astype(int)
     rows, columns = np.nonzero(small[..., 0] - small[..., 2] > 60)
     assert columns.mean() < 50 and rows.mean() < 55
 
