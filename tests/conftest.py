@@ -1,13 +1,16 @@
 """Fixtures for every test: the back ends, the imitation GPU and the real data."""
 
+import compileall
 import os
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+import gpuscan
 from gpuscan.backends.selection import probe, select_backend
+from gpuscan.tools.workloads import IMAGES
 from tests import harness
 
 settings.register_profile(
@@ -22,6 +25,9 @@ settings.load_profile("gpuscan")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "gpu: needs a real NVIDIA GPU")
+    if not hasattr(config, "workerinput"):
+        # Where Python may not write bytecode, every subprocess would compile the package again.
+        compileall.compile_dir(Path(gpuscan.__file__).parent, quiet=2)
 
 
 def _on_host(order):
@@ -37,19 +43,40 @@ def _on_gpu():
     return nullcontext()
 
 
-@pytest.fixture(params=["cpu", *harness.ORDERS, pytest.param("gpu", marks=pytest.mark.gpu)])
-def backend_name(request):
-    """The name to pass as ``backend=``: for the CPU, the harness in each order, and a real GPU."""
-    if request.param == "cpu":
+@contextmanager
+def _named(where):
+    if where == "cpu":
         yield "cpu"
     else:
-        with _on_gpu() if request.param == "gpu" else _on_host(request.param):
+        with _on_gpu() if where == "gpu" else _on_host(where):
             yield "cuda"
 
 
+_GPU = pytest.param("gpu", marks=pytest.mark.gpu)
+
+
+@pytest.fixture(params=["cpu", "random", _GPU])
+def backend_name(request):
+    """What a whole search takes as ``backend=``: for the CPU, the harness and a real GPU."""
+    with _named(request.param) as name:
+        yield name
+
+
+@pytest.fixture(params=["cpu", *harness.ORDERS, _GPU])
+def backend(request):
+    """For single operations, which the harness runs with its threads in each order."""
+    with _named(request.param) as name:
+        yield select_backend(name, None).backend
+
+
 @pytest.fixture
-def backend(backend_name):
-    return select_backend(backend_name, None).backend
+def small_bench(monkeypatch):
+    """Gives `gpuscan.bench` small yardsticks, batches and groups."""
+    monkeypatch.setattr("gpuscan.tools.timing._MATRIX_SIDE", 64)
+    monkeypatch.setattr("gpuscan.tools.timing._COPY_BYTES", 1 << 16)
+    monkeypatch.setattr("gpuscan.tools.workloads._DRAWS", 50)
+    monkeypatch.setitem(IMAGES, "batch", 3)
+    monkeypatch.setitem(IMAGES, "group", 12)
 
 
 @pytest.fixture

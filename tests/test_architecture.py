@@ -110,7 +110,7 @@ def private_uses(root):
                 for parts in imported_paths(node, path.parent.parts):
                     if parts[0] == "gpuscan" and parts[1:2] != [home]:
                         names += parts[2:]
-            elif isinstance(node, ast.Attribute) and not is_own(node):
+            elif isinstance(node, ast.Attribute) and is_private(node.attr) and not is_own(node):
                 names = {node.attr} - defined[path.parts[0]] - FOREIGN
             found += [f"{path.as_posix()}:{node.lineno} {n}" for n in names if is_private(n)]
     return sorted(found)

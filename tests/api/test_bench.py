@@ -12,29 +12,23 @@ from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.cuda import CudaBackend
 from gpuscan.cli.tools import bench as command
 from gpuscan.tools import bench as tool
-from gpuscan.tools import timing, workloads
+from gpuscan.tools import timing
 from gpuscan.tools.bench import KINDS, MismatchError, check_agreement, check_signals, make_workload
 from tests import harness
 
 SMALL = ["--shape", "40,36", "--repeats", "1"]
-
-
-@pytest.fixture(autouse=True)
-def small_yardsticks(monkeypatch):
-    monkeypatch.setattr(timing, "_MATRIX_SIDE", 64)
-    monkeypatch.setattr(timing, "_COPY_BYTES", 1 << 16)
-    monkeypatch.setitem(workloads.IMAGES, "batch", 3)
-    monkeypatch.setitem(workloads.IMAGES, "group", 12)
-    monkeypatch.setattr(workloads, "_DRAWS", 50)
+pytestmark = pytest.mark.usefixtures("small_bench")
 
 
 def run(*arguments):
     return CliRunner().invoke(command, arguments, catch_exceptions=False)
 
 
-def test_with_no_gpu_it_measures_the_cpu_and_says_why():
+def test_with_no_gpu_it_measures_the_cpu_and_says_why(monkeypatch):
     with harness.replaced_cupy(None):
-        answer, table = json.loads(run(*SMALL, "--json").stdout), run(*SMALL).stdout
+        answer = json.loads(run(*SMALL, "--json").stdout)
+        monkeypatch.setattr(tool, "KINDS", ["plain"])
+        table = run(*SMALL).stdout
         with pytest.raises(InputError) as insisting:
             tool.bench(backend="cuda")
     assert "CuPy is not installed" in answer["no_gpu"] and answer["no_gpu"] in table

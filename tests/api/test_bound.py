@@ -7,18 +7,11 @@ import pytest
 
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.cuda import CudaBackend
-from gpuscan.tools import workloads
 from gpuscan.tools.bound import ReplayError, host_bound
 from gpuscan.tools.workloads import KINDS, make_workload
 
 FIELD = np.arange(12, dtype=np.float32).reshape(2, 6)
-
-
-@pytest.fixture(autouse=True)
-def few_images(monkeypatch):
-    monkeypatch.setitem(workloads.IMAGES, "batch", 3)
-    monkeypatch.setitem(workloads.IMAGES, "group", 12)
-    monkeypatch.setattr(workloads, "_DRAWS", 50)
+pytestmark = pytest.mark.usefixtures("small_bench")
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,5 +1,6 @@
 """The matched kernel against brute force, its surround, and small volumes."""
 
+import functools
 from itertools import product
 
 import numpy as np
@@ -18,10 +19,13 @@ from tests.synthetic import FWHM_PER_SIGMA, bump
 SHAPE = (48, 50)
 
 
+@functools.cache
 def long_range(count, shape=SHAPE, seed=0):
     """Noise with most of its power at long range, as fMRI has."""
     parts = [smoothed(study(count, shape, seed + n), width) for n, width in enumerate((3, 9, 25))]
-    return sum(size * part / part.std() for size, part in zip((0.4, 0.6, 1), parts, strict=True))
+    noise = sum(size * part / part.std() for size, part in zip((0.4, 0.6, 1), parts, strict=True))
+    noise.flags.writeable = False
+    return noise
 
 
 def by_hand(images):

@@ -19,6 +19,7 @@ def _newly_required(old, new, path=""):
             yield f"{path}.{key}: is new, and required"
 
 
+@pytest.mark.usefixtures("small_bench")
 def test_names_parameters_and_flags_remain():
     old, new = read("surface.json"), surface()
     # The released constructor needed private arguments, so no program could call it.
