@@ -184,4 +184,4 @@ def test_costly_halos_are_announced_before_the_sweep(monkeypatch, capsys):
 )
 def test_what_tiles_cannot_do_is_refused(options, words):
     with pytest.raises(gpuscan.InputError, match=words):
-        gpuscan.scan(np.broadcast_to(np.float32(1), (1000, 1000)), **WHITE | options)
+        gpuscan.scan(np.broadcast_to(np.float32(1), (4000, 4000)), **WHITE | options)
