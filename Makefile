@@ -25,7 +25,9 @@ $(BIN)/pip:
 EXTRAS_test := [test,nvrtc]
 EXTRAS_lint := [lint]
 
-# Each marker records an install, which is repeated only when the dependencies change.
-$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+# Each marker records an install, which is repeated only when the dependencies or the compiled
+# code change.
+COMPILED := $(wildcard kernels/*.cu gpuscan/backends/cpu/compiled/*.c*)
+$(VENV)/.has-%: pyproject.toml $(COMPILED) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".$(EXTRAS_$*)"
 	touch $@

@@ -13,3 +13,9 @@ Mask = NDArray[np.bool_]
 Slices = tuple[slice, ...]
 Take = Callable[[Indices], Array]
 """Returns an image's values at flat indices. For an image on disk, each call reads it through."""
+
+
+def ragged(lengths: Indices) -> tuple[Indices, Indices]:
+    """For lists of these lengths laid end to end: each entry's list, and its place in that."""
+    owners = np.repeat(np.arange(len(lengths)), lengths)
+    return owners, np.arange(len(owners)) - (np.cumsum(lengths) - lengths)[owners]

@@ -1,11 +1,13 @@
 """An image, whatever file it came from."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from gpuscan.arrays import Array, Floats
+from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.errors import InputError
 
 Df = float | tuple[float, ...]
@@ -56,12 +58,50 @@ class Grid:
         return cls(**fields)
 
 
+class OnDevice(NDArrayOperatorsMixin):
+    """Stands for the values of a CuPy array. Only samples are fetched, unless more is asked for."""
+
+    def __init__(self, array: Any, backend: Any) -> None:
+        self.array, self.backend = array, backend
+        self.shape, self.dtype, self.size, self.ndim = (
+            array.shape,
+            array.dtype,
+            array.size,
+            array.ndim,
+        )
+        self._latest: tuple[Indices, Array] | None = None
+
+    def take(self, indices: Indices) -> Array:
+        if self._latest is None or self._latest[0] is not indices:
+            self._latest = indices, self.backend.gather_stored(self.array, indices)
+        return self._latest[1]
+
+    @functools.cached_property
+    def _whole(self) -> Array:
+        return self.backend.download(self.array)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self._whole, dtype, copy=copy)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        given = (self._whole if one is self else one for one in inputs)
+        return getattr(ufunc, method)(*given, **keywords)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._whole[key]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._whole, name)
+
+
 @dataclass(frozen=True)
 class Image:
     """One to three spatial axes of real values, and what the file says about them."""
 
     values: Array
-    """Never written to: it may be the caller's own array."""
+    """Never written to: it may be the caller's own array, or an `OnDevice`."""
     grid: Grid
     name: str
     stat: str | None = None

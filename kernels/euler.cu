@@ -34,7 +34,7 @@ __device__ __forceinline__ void count_run(const unsigned char* run, int sign, in
 
 template <int TZ, int TY, int TX>
 __device__ __forceinline__ void count_tiles(
-    const float* __restrict__ field, const float* __restrict__ other, long long items,
+    const float* __restrict__ field, const float* __restrict__ other, unsigned blocks,
     long long nz, long long ny, long long nx, float steps_per_unit,
     unsigned char* tile, int* bins) {
     // The tile has one more voxel on the far side of each axis that the field has.
@@ -42,17 +42,17 @@ __device__ __forceinline__ void count_tiles(
     static_assert(TZ * TY * TX == THREADS * RUN && SIZE <= TILE_BYTES, "one run a thread");
     // Tiles, like blocks, number fewer than 2^31; only voxels need 64 bits.
     const unsigned tiles_z = (nz + TZ - 1) / TZ, tiles_y = (ny + TY - 1) / TY;
-    const unsigned tiles_x = (nx + TX - 1) / TX, tiles = items * tiles_z * tiles_y * tiles_x;
+    const unsigned tiles_x = (nx + TX - 1) / TX, tiles = tiles_z * tiles_y * tiles_x;
     const int own = threadIdx.x * RUN;
     const unsigned char* run = tile + own / TX / TY * PLANE + own / TX % TY * ROW + own % TX;
 
-    for (unsigned t = blockIdx.x; t < tiles; t += gridDim.x) {
+    for (unsigned t = blockIdx.x % blocks; t < tiles; t += blocks) {
         const unsigned strip = t / tiles_x, slab = strip / tiles_y;
         const long long x0 = (long long)(t % tiles_x) * TX, y0 = (long long)(strip % tiles_y) * TY;
-        const long long z0 = (long long)(slab % tiles_z) * TZ;
+        const long long z0 = (long long)slab * TZ;
         const int own_z = (int)min(nz - z0, TZ + 1LL), own_y = (int)min(ny - y0, TY + 1LL);
         const int own_x = (int)min(nx - x0, TX + 1LL);
-        const long long origin = ((slab / tiles_z * nz + z0) * ny + y0) * nx + x0;
+        const long long origin = ((blockIdx.x / blocks * nz + z0) * ny + y0) * nx + x0;
         for (int i = threadIdx.x; i < SIZE; i += THREADS) {
             const int z = i / PLANE, y = i % PLANE / ROW, x = i % ROW;
             int reached = 0;
@@ -77,13 +77,13 @@ __device__ __forceinline__ void count_tiles(
 // euler_histogram: signed cell counts by level; summed from the top, they are the EC curve.
 // Twin:    cpu.euler.euler_curve; test_euler_curve allows no difference.
 // Layout:  field is (items, nz, ny, nx); other is the same or null, and the lower of the two
-//          counts. histogram is (LEVELS), zeroed, to be read as signed; bin 0 is left alone.
+//          counts. histogram is (items, LEVELS), zeroed, to be read as signed; bin 0 is left alone.
 // Input:   NaN reaches no threshold.
 // Edges:   cells that leave the field add nothing.
-// Launch:  THREADS a block, any number of blocks, striding over tiles of THREADS * RUN voxels.
+// Launch:  THREADS a block, `blocks` an item, striding over its tiles of THREADS * RUN voxels.
 // Traffic: per voxel and field, at most 4.9 bytes read in 3-D and 4.2 in 2-D.
 extern "C" __global__ void __launch_bounds__(THREADS, 4) euler_histogram(
-    const float* __restrict__ field, const float* __restrict__ other, long long items,
+    const float* __restrict__ field, const float* __restrict__ other, unsigned blocks,
     long long nz, long long ny, long long nx, float steps_per_unit,
     unsigned long long* __restrict__ histogram) {
     static_assert(LEVELS == THREADS, "one bin a thread");
@@ -91,11 +91,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) euler_histogram(
     __shared__ int bins[LEVELS];
     bins[threadIdx.x] = 0;
     if (nz > 1)
-        count_tiles<8, 16, 32>(field, other, items, nz, ny, nx, steps_per_unit, tile, bins);
+        count_tiles<8, 16, 32>(field, other, blocks, nz, ny, nx, steps_per_unit, tile, bins);
     else if (ny > 1)
-        count_tiles<1, 32, 128>(field, other, items, 1, ny, nx, steps_per_unit, tile, bins);
+        count_tiles<1, 32, 128>(field, other, blocks, 1, ny, nx, steps_per_unit, tile, bins);
     else
-        count_tiles<1, 1, 4096>(field, other, items, 1, 1, nx, steps_per_unit, tile, bins);
+        count_tiles<1, 1, 4096>(field, other, blocks, 1, 1, nx, steps_per_unit, tile, bins);
     const long long count = bins[threadIdx.x];
-    if (count) atomicAdd(histogram + threadIdx.x, (unsigned long long)count);
+    if (count) atomicAdd(histogram + (long long)(blockIdx.x / blocks) * LEVELS + threadIdx.x, (unsigned long long)count);
 }

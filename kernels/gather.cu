@@ -11,6 +11,17 @@ extern "C" __global__ void __launch_bounds__(THREADS) gather(
     if (i < count) dst[i] = field[indices[i]];
 }
 
+// gather_bytes: the same for values of any `size`.
+// Twin:    NumPy's take; test_an_image_on_the_device_stays_there allows no difference.
+// Launch:  THREADS a block, one thread a byte of dst.
+// Traffic: 9 bytes read and 1 written per byte.
+extern "C" __global__ void __launch_bounds__(THREADS) gather_bytes(
+    const unsigned char* __restrict__ values, const long long* __restrict__ indices,
+    unsigned char* __restrict__ dst, long long count, int size) {
+    const long long i = (long long)blockIdx.x * THREADS + threadIdx.x;
+    if (i < count * size) dst[i] = values[indices[i / size] * size + i % size];
+}
+
 // trim: copy a field without margins of mz, my and mx voxels on each side.
 // Twin:    CpuBackend.trim; test_trim allows no difference.
 // Layout:  dst is (items, nz, ny, nx); src is (items, nz + 2 mz, ny + 2 my, nx + 2 mx).

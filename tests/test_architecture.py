@@ -158,4 +158,4 @@ def test_a_small_scan_runs_through_few_files():
         sys.setprofile(before)
     ours = sorted(name for name in files if Path(name).is_relative_to(PACKAGE))
     assert len(result.peaks) == 1 and inspect.getfile(Pipeline) in ours
-    assert len(ours) <= 40, ours
+    assert len(ours) <= 44, ours

@@ -3,28 +3,45 @@
 A *field* is a C-contiguous float32 array of shape ``(items, *spatial)`` with one to three spatial
 axes, held wherever the back end computes. Items are independent images of one geometry. NaN marks
 a voxel outside the search region. Only the back end that made a field may look inside it; other
-code may read its ``shape`` and slice its items.
+code may read its ``shape``, ``reshape`` it and slice its items. Statistics are left where they are
+made, in such arrays, until `Backend.fetch` brings several down together.
 
-An *index* is a flat int64 position in a field, the item axis included. A *window* is one to three
-fields of one shape at consecutive scales; its scale axis comes before the spatial ones.
+An *index* is a flat int64 position in a field, the item axis included. A *point* is one in
+any item, and a negative one has the value NaN. A *window* is one to three fields of one shape at
+consecutive scales; its scale axis comes before the spatial ones.
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.backends.box_search import BoxSearch
 
+if TYPE_CHECKING:
+    from gpuscan.backends.profiles import Patches, Problem
+
 Field = Any
 Operation = Literal["multiply", "subtract", "over_root"]
+LatticeUse = Literal["store", "divide", "contrast"]
 
 # A power-of-two step makes ``floor(value * step)`` exact, so both back ends bin alike.
 EULER_STEPS_PER_UNIT = 16
 EULER_THRESHOLDS = np.arange(-127, 128) / EULER_STEPS_PER_UNIT
 # In standard deviations. The shift of a normal score is a correction, and diverges for rare counts.
 LARGEST_SHIFT = 0.5
+# Far beyond any real statistic, yet its square still fits float32.
+LARGEST = 1e18
+# The upper quartile of the standard normal.
+MAD_PER_SD = 0.6744897501960817
+# Noise passes this many standard deviations once in 370 values, so little is lost by a cut there.
+CUT = 3.0
+# Below the darkest level measured, a picture's variance may fall to this share of its value there.
+LEAST_SHARE = 0.25
+# What a maximum's key holds above its index.
+SHOULDER_BIT, NEGATIVE_BIT, TAG_BIT = 48, 49, 50
 
 
 class AxisFilter(NamedTuple):
@@ -80,6 +97,62 @@ class Derivatives(NamedTuple):
     """(n, D, D); a diagonal entry is NaN where three points in a row are not to be had."""
 
 
+class Lattice(NamedTuple):
+    """Smooth images, each a weighted sum of the numbers in a few cells along every axis."""
+
+    values: Floats
+    """(items or 1, *cells)."""
+    firsts: Sequence[Indices]
+    """For each axis, the first cell that each voxel takes."""
+    weights: Sequence[Floats]
+    """For each axis, (voxels, cells taken)."""
+
+    def spread(self, axes: int) -> Floats:
+        """Return the values with the last few axes in voxels."""
+        values = self.values.astype(np.float32)
+        for axis in range(-axes, 0):
+            taken = self.firsts[axis][:, None] + np.arange(self.weights[axis].shape[1])
+            weights = self.weights[axis].astype(np.float32).reshape(*taken.shape, *[1] * ~axis)
+            terms = zip(taken.T, weights.swapaxes(0, 1), strict=True)
+            values = np.add.reduce([values.take(cell, axis) * weight for cell, weight in terms])
+        return values
+
+
+class Floors(NamedTuple):
+    """Which maxima are wanted. A *height* is a value times the sign, or for 0 its magnitude."""
+
+    sign: int
+    height: float
+    share: float = 1.0
+    """What the grid shows of a peak between voxels; it lowers a positive `height`."""
+    best: Field = None
+    """From `Backend.raise_best`; it lowers `height` for an item that has not reached that."""
+    shoulders: float = np.inf
+    """From this height, a maximum in space is wanted even if a layer next to it is higher."""
+
+
+class MaximaList(NamedTuple):
+    total: Field
+    """(1,) how many have been found. Those for which there was no room are lost."""
+    keys: Field
+    """In no order: each one's index, and above that the bits that are named in this module."""
+    rows: Field
+    """One for each key; see `Backend.add_patches`."""
+
+
+class Ring(NamedTuple):
+    """Offsets around a point, and limits on the falls to them, as shares of the mean fall."""
+
+    offsets: Indices
+    """(directions, axes), one of each opposite pair."""
+    sds: Floats
+    """(directions, 2) of the second difference, and of the fall to one side."""
+    least_fall: float
+    least_far_fall: float
+    most_rise: float
+    most_further: float
+
+
 class Backend(Protocol):
     """The operations that the CPU and CUDA paths both provide. Host results are NumPy arrays."""
 
@@ -90,6 +163,94 @@ class Backend(Protocol):
 
     def download(self, field: Field) -> Floats:
         """Return a field as a host array. It may share the memory."""
+
+    def fetch(self, *fields: Field) -> list[Array]:
+        """Return several as host arrays, after one wait."""
+
+    def convert(self, array: Any, origins: Floats, factors: Floats) -> Field:
+        """Return a new field of ``(array - origin) * factor``, for each item, within ± `LARGEST`.
+
+        The array is sent as it is, unless it is on the device already, and the sum is taken in
+        float64. What is not finite becomes NaN.
+        """
+
+    def census(self, field: Field, levels: Floats) -> Field:
+        """Return (items, parts, 6): how many values are NaN, and how many equal the item's level;
+        the least and how many equal that; and the same for the greatest.
+        """
+
+    def adjust(
+        self,
+        field: Field,
+        offset: ArrayLike,
+        factor: ArrayLike,
+        low: ArrayLike = -LARGEST,
+        high: ArrayLike = LARGEST,
+    ) -> None:
+        """Make it ``clip((x - offset) * factor, low, high)``, by numbers for all items or each."""
+
+    def deflate(self, field: Field, spreads: Field, own: Field) -> None:
+        """Multiply each item by its `own` over its spread, if that is between 0 and 1."""
+
+    def stabilise(self, field: Field, growths: Floats) -> Field:
+        """Return ∫ dx / √max(1 + growth x, `LEAST_SHARE`), with a growth for each item."""
+
+    def apply_lattice(
+        self, use: LatticeUse, lattice: Lattice, field: Field, other: Field, gain: Field
+    ) -> Field:
+        """With L the lattice's images, return L, ``field / L`` or ``(other - field) / √L``.
+
+        The last two overwrite `field`. Unless `gain` is None, the result is multiplied by it.
+        """
+
+    def tilted_sums(self, field: Field, sign: int, levels: Floats, reach: float) -> Field:
+        """Return (items, parts) sums of exp(ξ x − ξ²/2), over levels ξ and x > ξ − `reach`.
+
+        x is a value times the sign, or for 0 times either.
+        """
+
+    def points(self, points: Indices) -> Field:
+        """Return an array of points as `take` and `probe` need it."""
+
+    def take(self, field: Field, points: Field, others: Field = None) -> Field:
+        """Return (items, *points) values, less those at the `others` if there are any."""
+
+    def probe(self, field: Field, stencil: Field) -> tuple[Field, Field]:
+        """Return (items, n) values and squared slopes, for (1 + 2 axes, n) points in the field.
+
+        Those are the places themselves, their neighbours ahead, and their neighbours behind.
+        """
+
+    def quantiles(self, rows: Field, shares: Sequence[float], magnitudes: bool = False) -> Field:
+        """Return NumPy's ``nanquantile`` along the last axis, with the shares in its place."""
+
+    def spreads(self, rows: Field, thorough: bool = False) -> Field:
+        """Return, in place of the last axis, its standard deviation about 0 and its count.
+
+        NaN is missing, and values beyond `CUT` standard deviations are left out. That is repeated
+        twice from the median, or if `thorough` eight times, from all the values if the median is 0.
+        """
+
+    def keep_flattest(
+        self, heights: Field, slopes: Field, least: Floats, level: float, share: float
+    ) -> Field:
+        """In place, on (items, rows, n): keep the heights whose slope exceeds `level`, if a row has
+        its `least` of them; and replace the slopes by the heights of the flattest `share` of those.
+
+        Return (items, rows, 4): the number of those, and the sums of the heights' powers 0, 2, 3.
+        """
+
+    def second_differences(
+        self, rows: Field, steps: tuple[int, int], usable: Floats
+    ) -> tuple[Field, Field]:
+        """Return the means of 3 × 3 values that are `steps` apart along the last axis, and their
+        second differences by both steps, scaled to keep the variance; NaN where all are alike.
+
+        A step of 0 takes no difference. `usable`, which is 0 or NaN, is added to each row of both.
+        """
+
+    def for_smoothing(self, source: Field) -> Field:
+        """Return what stands for a field in many calls of `smooth`, while that does not change."""
 
     def smooth(
         self, source: Field, filters: Sequence[AxisFilter], gain: Field | None = None
@@ -129,15 +290,41 @@ class Backend(Protocol):
     def extremes(self, field: Field) -> Floats:
         """Return (items, 2): each item's least and greatest value, NaN skipped (NaN if all are)."""
 
-    def local_maxima(
-        self, window: Sequence[Field], centre: int, sign: int, floors: Floats
-    ) -> Indices:
-        """Return the sorted indices of the maxima of ``sign * window[centre]``.
+    def raise_best(self, best: Field, field: Field, sign: int, enough: float) -> Field:
+        """Return each item's greatest height so far, or one that is `enough`; None starts that."""
+
+    def maxima_list(self, room: int, width: int) -> MaximaList:
+        """Return an empty list."""
+
+    def add_maxima(
+        self, found: MaximaList, tag: int, window: Sequence[Field], centre: int, floors: Floors
+    ) -> None:
+        """List the maxima of ``window[centre]`` times each sign, under a tag.
 
         A maximum is at least its item's floor (compared in float32) and beats every neighbour,
         diagonal ones too, in its own layer and the layers next to it. Of two equal neighbours the
         one in the earlier layer wins, then the one with the lower index. NaN never wins.
         """
+
+    def add_patches(
+        self,
+        found: MaximaList,
+        tag: int,
+        window: Sequence[Field],
+        inside: Field,
+        column: int,
+        components: int | None,
+    ) -> None:
+        """Copy a window's values around the maxima of a tag into their rows, from a column on.
+
+        They are (components, 3 layers, 3, ...), NaN beyond the window: of a maximum's item and the
+        following ones, or for None of the window's only item. Where `inside`, or the field if that
+        is None, ends on just one side, they are moved a voxel inwards. The first three columns get
+        those moves, the last axis last.
+        """
+
+    def prominence(self, field: Field, indices: Indices, sign: int, ring: Ring) -> Floats:
+        """Return the z of the weakest second difference across the ring, or 0 for no spot."""
 
     def derivatives(self, window: Sequence[Field], centre: int, indices: Indices) -> Derivatives:
         """Differentiate at `indices` of ``window[centre]``, in float32.
@@ -148,10 +335,9 @@ class Backend(Protocol):
         """
 
     def euler_curve(self, field: Field, other: Field | None = None) -> Indices:
-        """Return the Euler characteristic of ``{field >= b}`` for each of `EULER_THRESHOLDS`.
+        """Return each item's Euler characteristic of ``{field >= b}``, at `EULER_THRESHOLDS`.
 
-        Voxels connect through faces, and the items' curves are summed. With `other`, the set is
-        where both fields reach b.
+        Voxels connect through faces. With `other`, the set is where both fields reach b.
         """
 
     def keep_extreme(
@@ -181,13 +367,27 @@ class Backend(Protocol):
         the root, are skipped.
         """
 
-    def normal_equations(self, voxels: Field, ends: Indices, parameters: Floats) -> Floats:
-        """Return (patches, m + 1, m + 1) sums of products over patches of voxels.
+    def draw_objects(self, shape: tuple[int, ...], patches: "Patches", rows: Floats) -> Field:
+        """Return a field of the objects' light, each on its own patch and centred on that."""
 
-        The items of `voxels` are values, weights, and the place along each axis, each as (runs,
-        `profiles.RUN`). `ends` has each patch's first run and the one past its last. Its m
-        `parameters` are the rows of some objects, then a level and a slope for each axis. What is
-        multiplied are the model's m derivatives and the residual, each times the weight.
+    def fit_patches(
+        self, values: Field, light: Field, sds: Field, patches: "Patches", problem: "Problem"
+    ) -> list[Floats]:
+        """Fit some objects and a plane to each patch of `values`, with the rest of `light` held.
+
+        `sds` is the noise at a brightness of 0, or None for 1. Return (patches, m + 1, m): the m
+        parameters' covariance and then themselves; and (patches, 7): the level that was taken off
+        first, χ², its degrees of freedom, and `least_squares.Fits.noise`.
+        """
+
+    def without_objects(
+        self, fields: tuple[Field, Field, Field, Field], under: Field, curves: Floats
+    ) -> Field:
+        """Return stabilised values less their objects, in place of `under`.
+
+        The fields are those values, the ones that were fitted, the objects' light, and the sum of
+        their magnitudes. `under` is the sum of each magnitude times its background. `curves` has
+        each item's growth and gain.
         """
 
     def best_boxes(self, excess: Floats, search: BoxSearch, floor: float) -> tuple[Floats, Indices]:

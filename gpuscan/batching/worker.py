@@ -127,9 +127,10 @@ class _Worker:
 
 def _require_device(pipeline: ImagePipeline) -> None:
     """After some errors, such as a stray access, every later call to CUDA fails too."""
-    if device := getattr(pipeline.selection.backend, "device", None):
+    backend: Any = pipeline.selection.backend
+    if backend.name == "cuda":
         try:
-            device.synchronize()
+            backend.device.synchronize()
         except RuntimeError as error:
             raise DeviceLost(str(error)) from error
 

@@ -156,6 +156,13 @@ class Region:
         # A sparse or periodic mask can slip between the lattice's lines.
         return indices if len(indices) > wanted // 8 else np.flatnonzero(self.mask)
 
+    def neighbours(self, wanted: int) -> tuple[Indices, Indices]:
+        """Return (axes, n): a neighbour in the region for each of `sample`, or -1; and those."""
+        if self.mask is None:
+            return _box_neighbours(self.shape, wanted)
+        own = self.sample(wanted)
+        return _towards_middle(self.shape, own, self.mask), np.tile(own, (len(self.shape), 1))
+
     @property
     def searched(self) -> Mask:
         """The mask, even where that is the whole box."""
@@ -184,20 +191,23 @@ class Region:
         return tuple(parts)
 
 
+def _towards_middle(shape: tuple[int, ...], indices: Indices, mask: Mask | None = None) -> Indices:
+    """Return (axes, n) neighbours, or -1. Stepping inwards keeps them the same after a flip."""
+    steps = np.sign(np.subtract(shape, 1)[:, None] - 2 * np.array(np.unravel_index(indices, shape)))
+    others = indices + steps * np.cumprod((1, *shape[:0:-1]))[::-1, None]
+    return np.where(steps if mask is None else steps * mask.take(others), others, -1)
+
+
+@functools.lru_cache(2)
+def _box_neighbours(shape: tuple[int, ...], wanted: int) -> tuple[Indices, Indices]:
+    own = _lattice(shape, math.prod(shape), wanted)
+    return _towards_middle(shape, own), np.tile(own, (len(shape), 1))
+
+
 def neighbour_pairs(region: Region, indices: Indices) -> list[tuple[Indices, Indices]]:
     """For each axis, pair flat `indices` with a neighbour in the region, where they have one."""
-    pairs = []
-    within = indices
-    for length, stride in zip(region.shape, region.strides.tolist(), strict=True):
-        position = within // stride
-        within = within - position * stride
-        # Stepping towards the middle keeps the sample the same after a flip.
-        others = indices + (np.sign(length - 1 - 2 * np.arange(length)) * stride)[position]
-        usable = others != indices
-        if region.mask is not None:
-            usable &= region.mask.reshape(-1)[others]
-        pairs.append((indices[usable], others[usable]))
-    return pairs
+    others = _towards_middle(region.shape, indices, region.mask)
+    return [(indices[row >= 0], row[row >= 0]) for row in others]
 
 
 def _spanning(mask: Mask, axes: tuple[int, ...]) -> Mask:

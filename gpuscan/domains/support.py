@@ -1,11 +1,12 @@
 """Which voxels of an image hold data: not missing, padding, unexposed or saturated."""
 
+import functools
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from gpuscan.arrays import Array, Mask, Take
+from gpuscan.arrays import Array, Indices, Mask, Take
 from gpuscan.domains.lattice import Region
 from gpuscan.errors import EmptyRegionError, InputError
 from gpuscan.image import Companion, Image, Sphere
@@ -26,6 +27,12 @@ _CUT_OFF = 0.3
 # The whole rim of a hole in plain noise or background is hardly ever above this quantile.
 _BRIGHT = 0.9
 _FULL_SCALES = [2**bits - 1 for bits in (8, 10, 12, 14, 16)]
+
+
+def values_at(values: Array, at: Indices) -> Array:
+    """Return an image's values at flat indices, with no copy of the whole."""
+    is_flat = not isinstance(values, np.ndarray) or values.flags.c_contiguous
+    return values.take(at) if is_flat else values[np.unravel_index(at, values.shape)]
 
 
 def search_region(
@@ -154,9 +161,14 @@ def with_filled_cores(image: Image) -> Image:
     return replace(image, values=np.where(cores[holes], highest[holes], image.values))
 
 
+def may_saturate(extreme: float, ties: float) -> bool:
+    """Say whether `saturated` may mark so many voxels at a picture's highest value."""
+    return ties > 2 or any(math.isclose(extreme, top, rel_tol=1e-6) for top in _FULL_SCALES)
+
+
 def saturated(values: Array, inside: Mask, sign: int) -> Mask:
     """Mark the voxels at the picture's highest or lowest value, if they pile up there."""
-    data = sign * values[inside & np.isfinite(values)].astype(np.float64)
+    data = np.multiply(values[inside & np.isfinite(values)], sign, dtype=np.float64)
     ties = np.count_nonzero(data == (top := data.max()))
     below = np.count_nonzero(data == data[data < top].max(initial=-np.inf))
     return (values == sign * top) & (ties > 2 * below or top in _FULL_SCALES)
@@ -169,6 +181,16 @@ def both(first: Mask | None, second: Mask | None) -> Mask | None:
     return first & second
 
 
+def may_have_blanks(values: Array, zeros: float) -> bool:
+    """Say, from the number of zeros and a look at the corners, whether `zero_background` may."""
+    return not _few_zeros(values, zeros) or _corner_level(values) is not None
+
+
+def _few_zeros(values: Array, count: float) -> bool:
+    """Among very many continuous values a few are 0 by chance."""
+    return count < 3 + values.size // 500_000
+
+
 def zero_background(values: Array) -> Mask | None:
     """Return the zeros that stand for "no data", or None if there are none.
 
@@ -176,9 +198,8 @@ def zero_background(values: Array) -> Mask | None:
     value, and only solid patches of it count.
     """
     zeros = values == 0
-    count = np.count_nonzero(zeros)
-    # Among very many continuous values a few are 0 by chance.
-    if count < 3 + values.size // 500_000:
+    count = int(np.count_nonzero(zeros))
+    if _few_zeros(values, count):
         level = _shifted_zero(values)
         return None if level is None else zero_background(values - level)
     flat = values.ravel(order="K")
@@ -209,16 +230,26 @@ def _by_chance(equal: Mask, others: Mask) -> bool:
     return bool(touching > _COMMON * 2 * equal.ndim * np.count_nonzero(others))
 
 
+def _corner_level(values: Array) -> float | None:
+    """Return the corners' float that is nearest to zero, if it is in several and is not zero."""
+    if values.dtype.kind != "f":
+        return None
+    corners = values_at(values, _corners(values.shape)).tolist()
+    level = min(corners, key=abs)
+    return level if 0 < abs(level) < math.inf and corners.count(level) > 1 else None
+
+
+@functools.lru_cache(8)
+def _corners(shape: tuple[int, ...]) -> Indices:
+    return np.ravel(np.ravel_multi_index(np.ix_(*([0, n - 1] for n in shape)), shape))
+
+
 def _shifted_zero(values: Array) -> float | None:
     """Return what a zero background became when stored as integers with an intercept.
 
     That is the level nearest to zero, less than half a step from it, and it fills the corners.
     """
-    if values.dtype.kind != "f":
-        return None
-    corners = values[np.ix_(*[[0, -1]] * values.ndim)].ravel()
-    level = corners[np.argmin(np.abs(corners))]
-    if not 0 < abs(level) < np.inf or np.count_nonzero(corners == level) < 2:
+    if (level := _corner_level(values)) is None:
         return None
     distances = np.abs(values[(values != level) & np.isfinite(values)] - level)
     if len(distances) == 0 or np.count_nonzero(values == level) < 3:

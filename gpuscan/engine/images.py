@@ -2,12 +2,18 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, cast
+
+import numpy as np
 
 from gpuscan.arrays import Array, Slices
+from gpuscan.backends.cpu import CpuBackend
+from gpuscan.backends.protocol import Backend
 from gpuscan.backends.selection import Work
 from gpuscan.domains.support import with_finite_peaks
 from gpuscan.engine.inputs import (
@@ -15,19 +21,24 @@ from gpuscan.engine.inputs import (
     ImageReader,
     Mapper,
     atlas_of,
-    fit_image,
+    fit_images,
     for_grid,
     voxels_within,
 )
-from gpuscan.engine.pipeline import KEEP_BYTES, Pipeline, ScaleSearch, sweep_work
+from gpuscan.engine.pipeline import KEEP_BYTES, Findings, Pipeline, ScaleSearch, sweep_work
 from gpuscan.errors import InputError
-from gpuscan.image import Image
+from gpuscan.image import Image, OnDevice
+from gpuscan.inference.null import Null
 from gpuscan.io.memory import memory_bytes
 from gpuscan.io.stack import Stack, only_frame, open_stack
+from gpuscan.measure.intervals import fitted_effects, with_regions
+from gpuscan.measure.peaks import listed_together, peak_table_columns
 from gpuscan.models.base import FieldModel, ImageData, image_models
+from gpuscan.models.frame_model import FrameModel
 from gpuscan.models.linear import ResidualModel
 from gpuscan.options import Options
-from gpuscan.result.record import Record
+from gpuscan.result.record import Record, peak_table
+from gpuscan.search.sweep import frames_at_once
 
 # The rest is left to the system and to other programs.
 _SHARE_OF_MEMORY = 0.8
@@ -50,9 +61,9 @@ class ImagePipeline(Pipeline):
         self.reader, self._atlas = ImageReader(options), atlas_of(options)
         # Kept variance maps may take a quarter of a stated limit.
         keep = min(keep_bytes, (options.memory or 4 * keep_bytes) // 4)
-        plan = partial(ScaleSearch, keep_bytes=keep)
-        fit, work = partial(_fit, self.reader), partial(_work, options)
-        super().__init__("scan", options, self.reader.read, fit, plan, work)
+        plan = partial(_ImageSearch, keep_bytes=keep)
+        fit = partial(_fit, self.reader)
+        super().__init__("scan", options, self.reader.read, fit, plan, partial(_work, options))
 
     @property
     def memory(self) -> float:
@@ -66,11 +77,45 @@ class ImagePipeline(Pipeline):
         waiting: deque[Callable[[Record], Record]] = deque()
 
         def noted(source: Any) -> Image:
+            if hasattr(source, "__cuda_array_interface__"):
+                with open_stack(source, self.options.spacing, pick=self.reader.pick) as stack:
+                    source = self._frame(stack, only_frame(stack))
             image = self.reader.image(source)
             waiting.append(self._finisher(image, image.values.__getitem__))
             return image
 
         return (waiting.popleft()(record) for record in super().run(map(noted, sources)))
+
+    def _frame(self, stack: Stack, number: int) -> Image:
+        """Read a frame, unless it is all of an array that the GPU can search where it is."""
+        source = stack.opening[0]
+        if not hasattr(source, "__cuda_array_interface__"):
+            return stack.frame(number)
+        if self.selection.backend.name == "cpu":
+            self.choose(Work(0, on_device=True))
+        backend: Any = self.selection.backend
+        is_whole = source.shape == stack.grid.shape and self.options.axes is None
+        if backend.name == "cuda" and is_whole and backend.holds(source):
+            return replace(stack.header(number), values=cast(Array, OnDevice(source, backend)))
+        return stack.frame(number)
+
+    def fitted(self, first: ImageData, rest: Iterator[ImageData]) -> list[Any]:
+        """The following images are read and fitted with the first, as far as they make a sweep."""
+        options, backend, read = self.options, self.selection.backend, [first]
+        room = min(frames_at_once([1], backend), voxels_within(self.memory))
+        while (
+            options.residuals is None
+            and (room := room - read[-1].image.values.size) >= first.image.values.size
+        ):
+            if (data := next(rest, None)) is None:
+                break
+            read.append(data)
+        each = groupby(read, lambda data: attrgetter("shape", "spacing", "unit")(data.image.grid))
+        return [
+            model
+            for _, alike in each
+            for model in _fit_all(self.reader, [*alike], options, backend)
+        ]
 
     def _finisher(
         self, header: Image, read: Callable[[Slices], Array]
@@ -92,7 +137,6 @@ class ImagePipeline(Pipeline):
         return finish
 
     def scan(self, source: Any) -> Record:
-        self.from_device = hasattr(source, "__cuda_array_interface__")
         if isinstance(source, Image) or self.options.residuals is not None:
             return self.one(source)
         with open_stack(source, self.options.spacing, pick=self.reader.pick) as stack:
@@ -104,7 +148,7 @@ class ImagePipeline(Pipeline):
         while True:
             try:
                 if whole:
-                    return self.one(stack.frame(number))
+                    return self.one(self._frame(stack, number))
                 if self.options.within is not None:
                     raise InputError(
                         f"{stack.name} is too large to scan in one piece, and --within does not "
@@ -128,14 +172,56 @@ class ImagePipeline(Pipeline):
 
 
 def _work(options: Options, data: ImageData) -> Work:
-    on_device = hasattr(data.image.values, "__cuda_array_interface__")
-    return sweep_work(data.image.grid.shape, options)._replace(on_device=on_device)
+    return sweep_work(data.image.grid.shape, options)
+
+
+class _ImageSearch(ScaleSearch):
+    """Makes one table for all the frames of a sweep, where their peaks are measured alike."""
+
+    def run(self, frames: Sequence[Any]) -> Iterable[tuple[float, Any]]:
+        (maxima, summary), first, null = self.swept(frames), frames[0], self.inference.known
+        alike = isinstance(first, FrameModel) and fitted_effects(first) is None and null is not None
+        grid = first.grid.to_json()
+        if not alike or any(
+            one.grid is not first.grid and one.grid.to_json() != grid for one in frames
+        ):
+            return [(one.top, (one, summary)) for one in maxima.by_item(len(frames))]
+        assert null is not None
+        peaks, regions = with_regions(first, listed_together(frames, self.filter, maxima, null))
+        table = peak_table(peak_table_columns(first, peaks, null, regions))
+        ends = np.searchsorted(peaks.item, range(len(frames) + 1))
+        table["rank"] -= ends[peaks.item]
+        parts = (
+            (one, summary, peaks.take(rows), regions.take(rows), table[rows].copy())
+            for one, rows in zip(
+                maxima.by_item(len(frames)), map(slice, ends, ends[1:]), strict=True
+            )
+        )
+        return [(part[0].top, part) for part in parts]
+
+    def measure(self, model: FieldModel, maxima: Any, null: Null) -> Findings:
+        if len(maxima) == 2:
+            return super().measure(model, maxima, null)
+        return self.concluded(model, maxima, null, *maxima[2:])
+
+
+def _fit_all(
+    reader: ImageReader, given: list[ImageData], options: Options, backend: Backend
+) -> list[FieldModel]:
+    """Fit images that have one shape, spacing and unit."""
+    options = for_grid(options, given[0].image.grid)
+    models: list[FieldModel] = []
+    if options.noise == "gaussian":
+        given = [data._replace(image=reader.described(data.image)) for data in given]
+    if options.residuals is None:
+        models += fit_images(given, options, backend)
+    else:
+        finite = (data._replace(image=with_finite_peaks(data.image)) for data in given)
+        models += (ResidualModel(data, options) for data in finite)
+    for model, data in zip(models, given, strict=True):
+        model.resolved |= reader.recorded(data.image)
+    return models
 
 
 def _fit(reader: ImageReader, data: ImageData, options: Options) -> FieldModel:
-    options = for_grid(options, data.image.grid)
-    if options.noise == "gaussian":
-        data = data._replace(image=with_finite_peaks(reader.described(data.image)))
-    model = (fit_image if options.residuals is None else ResidualModel)(data, options)
-    model.resolved |= reader.recorded(data.image)
-    return model
+    return _fit_all(reader, [data], options, CpuBackend(options.threads))[0]

@@ -2,18 +2,20 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpuscan.arrays import Take
+from gpuscan.backends.protocol import Backend
 from gpuscan.domains.lattice import Region
-from gpuscan.domains.support import refuse_thresholded
+from gpuscan.domains.support import refuse_thresholded, values_at
 from gpuscan.errors import InputError
-from gpuscan.image import Companion, Grid, Image, Sphere
+from gpuscan.image import Companion, Grid, Image, OnDevice, Sphere
 from gpuscan.io.align import mask_on, require_same_grid, values_on
 from gpuscan.io.series import read_series
 from gpuscan.io.stack import open_stack, read_image, with_spacing
@@ -190,5 +192,25 @@ def image_model(options: Options, header: Image, take: Take) -> ImageModel:
     return next(model for model in image_models(options) if model.suits(header, take))
 
 
-def fit_image(data: ImageData, options: Options) -> ImageModel:
-    return image_model(options, data.image, lambda at: data.image.values.flat[at]).fit(data)
+def fit_images(given: Sequence[ImageData], options: Options, backend: Backend) -> list[ImageModel]:
+    """Return the models of images of one shape and spacing. Those of a kind are fitted together."""
+    models = [
+        image_model(options, data.image, partial(values_at, data.image.values)) for data in given
+    ]
+
+    def kind(row: int) -> tuple[Any, ...]:
+        image = given[row].image
+        return (
+            type(models[row]),
+            id(image) if isinstance(image.values, OnDevice) else None,
+            image.values.dtype,
+            image.grid.family,
+            image.stat,
+            image.df,
+            image.noise_fwhm,
+        )
+
+    for (model_class, *_), alike in groupby(range(len(models)), kind):
+        rows = slice((numbers := [*alike])[0], numbers[-1] + 1)
+        model_class.fit_all(models[rows], given[rows], backend)
+    return models

@@ -1,10 +1,11 @@
 """The one pipeline that every search goes through, and its search over position and scale."""
 
 import math
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import count, groupby, islice
+from itertools import count, groupby, islice, repeat
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,7 +19,7 @@ from gpuscan.inference.choice import inference_for
 from gpuscan.inference.formula import euler_checked
 from gpuscan.inference.null import Inference, Null, p_from_log
 from gpuscan.measure.explained import unexplained
-from gpuscan.measure.intervals import fitted_effects, with_regions
+from gpuscan.measure.intervals import ConfidenceRegions, fitted_effects, with_regions
 from gpuscan.measure.peaks import (
     as_listed,
     candidates,
@@ -57,7 +58,8 @@ def sweep_work(shape: Sequence[float], options: Options, fields: float = 1) -> W
 class Findings(NamedTuple):
     """What a search adds to a result."""
 
-    columns: dict[str, Any]
+    columns: Any
+    """A dictionary of them, or the table itself."""
     search: dict[str, Any]
     options: dict[str, Any]
     warnings: list[str]
@@ -95,8 +97,6 @@ class Pipeline:
     """From data to the size of their search, by which ``auto`` chooses."""
     expected: int = 1
     """How many sources will come, if that is known: they share the cost of starting a GPU."""
-    from_device: bool = False
-    """Whether the source was on a GPU before it was read."""
     selection: Selection = field(init=False)
     """Settled for a whole `run` once its first source is read, and before that is fitted."""
     _search: Search | None = None
@@ -108,13 +108,18 @@ class Pipeline:
     def run(self, sources: Iterable[Any]) -> Iterator[Record]:
         """Yield the result of each source. Those that can share a plan are searched together."""
         # Unlike a generator, this holds no data once their model is fitted.
-        models = map(self._fitted, map(self.read, sources), count())
-        for search, alike in groupby(models, self._planned):
-            while frames := list(islice(alike, search.frames_at_once)):
-                for model, (top, maxima) in zip(frames, search.run(frames), strict=True):
-                    null = search.inference.null(top)
-                    findings = search.measure(model, maxima, null)
-                    yield self._record(model, search.inference, null, top, findings)
+        data = map(self._weighed, map(self.read, sources), count())
+        for models in map(self.fitted, data, repeat(data)):
+            for search, alike in groupby(models, self._planned):
+                while frames := list(islice(alike, search.frames_at_once)):
+                    for model, (top, maxima) in zip(frames, search.run(frames), strict=True):
+                        null = search.inference.null(top)
+                        findings = search.measure(model, maxima, null)
+                        yield self._record(model, search.inference, null, top, findings)
+
+    def fitted(self, first: Any, rest: Iterator[Any]) -> list[NoiseModel]:
+        """Return the model of some data, and of any of the following that are fitted with them."""
+        return [self.fit(first, self.options)]
 
     def one(self, source: Any) -> Record:
         (record,) = self.run([source])
@@ -124,15 +129,15 @@ class Pipeline:
         """Let go of the last plan, and of what it holds on the device."""
         self._search = None
 
-    def _fitted(self, data: Any, number: int) -> NoiseModel:
+    def _weighed(self, data: Any, number: int) -> Any:
         if number == 0 and self.selection.backend.name == "cpu":
-            self._choose(self.work(data))
-        return self.fit(data, self.options)
+            self.choose(self.work(data))
+        return data
 
-    def _choose(self, work: Work) -> None:
+    def choose(self, work: Work) -> None:
         """What has been searched so far is the best guess at what is still to come."""
         seconds = self._done.seconds + work.seconds * self.expected
-        self._done = Work(seconds, work.on_device or self.from_device, self._done.searches + 1)
+        self._done = Work(seconds, work.on_device or self._done.on_device, self._done.searches + 1)
         self.selection = select_backend(self.options.backend, self.options.threads, self._done)
         if self.selection.backend.name != "cpu":
             self.forget()
@@ -152,11 +157,12 @@ class Pipeline:
         options |= model.resolved | inference.resolved | found.options
         search: dict[str, Any] = {"unit": model.grid.unit, "method": null.method}
         search |= {"backend_reason": reason, "null_quantiles": null.quantiles()} | found.search
+        model.release()
         if model.points is not None:
             found.display.keep_points(model.points, model.cases)
         return Record(
             command=self.command,
-            peaks=peak_table(found.columns),
+            peaks=peak_table(found.columns) if isinstance(found.columns, dict) else found.columns,
             threshold=null.threshold,
             stat_max=top,
             p_value=float(p_from_log(null.log_p(np.array(top)))) if top else 1.0,
@@ -180,12 +186,12 @@ def display_of(model: NoiseModel, *peaks: Floats) -> Display:
 
 
 def tested_layers(
-    filter: Filter, frames: Sequence[FieldModel], null: Null | None
+    filter: Filter, frames: Sequence[FieldModel], null: Null | None, check: bool = True
 ) -> Iterator[Layer]:
     """Return the layers whose maxima are wanted, given their null if that is known already."""
     peaks_only = null is not None and filter.has_shortcut(null.threshold)
     layers = frames[0].layers(filter, frames, peaks_only)
-    checkable = frames[0].check_euler and null is not None and null.refined
+    checkable = check and frames[0].check_euler and null is not None and null.refined
     layers = euler_checked(filter, layers, frames) if checkable else layers
     return frames[0].restricted(filter.backend, layers)
 
@@ -199,13 +205,17 @@ class ScaleSearch:
     def __init__(self, model: FieldModel, backend: Backend, keep_bytes: int = 0) -> None:
         self._key, self.filter = (type(model), model.key), model.filter(backend, keep_bytes)
         self.inference = inference_for(model, self.filter)
-        self.frames_at_once = frames_at_once(model.region)
+        self.frames_at_once = frames_at_once(model.region.shape, backend)
 
     def serves(self, model: FieldModel) -> bool:
         alike = self._key == (type(model), model.key)
         return alike and self.filter.region.same_voxels(model.region)
 
     def run(self, frames: Sequence[FieldModel]) -> Iterable[tuple[float, Any]]:
+        maxima, summary = self.swept(frames)
+        return [(one.top, (one, summary)) for one in maxima.by_item(len(frames))]
+
+    def swept(self, frames: Sequence[FieldModel]) -> tuple[Maxima, FieldSummary | None]:
         filter, inference, first, summary = self.filter, self.inference, frames[0], None
         layers = inference.watch(tested_layers(filter, frames, inference.known))
         floor, refined = inference.floor()
@@ -216,10 +226,10 @@ class ScaleSearch:
             layers = (summary := FieldSummary(filter.backend, first.signs)).watch(layers)
             summary.plain = FieldSummary(filter.backend, (1, -1)) if matched else None
         field_type = first.field_type if inference.needs_components else Z
-        maxima = sweep(filter, layers, first.signs, floor, refined, field_type)
-        for item, frame in enumerate(frames):
-            one = as_listed(frame, filter, maxima.take(maxima.item == item), inference.known)
-            yield one.top, (one, summary)
+        watched = summary is not None or inference.known is None
+        again = None if watched else partial(tested_layers, filter, frames, inference.known, False)
+        maxima = sweep(filter, layers, first.signs, floor, refined, field_type, again=again)
+        return as_listed(frames, filter, maxima, inference.known), summary
 
     def measure(self, model: FieldModel, maxima: Any, null: Null) -> Findings:
         peaks = self._peaks(model, maxima, null)
@@ -233,8 +243,20 @@ class ScaleSearch:
         return found._replace(warnings=warnings)
 
     def _findings(self, model: FieldModel, maxima: Any, peaks: Maxima, null: Null) -> Findings:
-        region, scales, backend = model.region, model.scales, self.filter.backend
         peaks, regions = with_regions(model, peaks)
+        model.restore_coordinates(columns := peak_table_columns(model, peaks, null, regions))
+        return self.concluded(model, maxima, null, peaks, regions, columns)
+
+    def concluded(
+        self,
+        model: FieldModel,
+        maxima: Any,
+        null: Null,
+        peaks: Maxima,
+        regions: ConfidenceRegions,
+        columns: Any,
+    ) -> Findings:
+        region, scales, backend = model.region, model.scales, self.filter.backend
         display, details, fields = self._figures(model, maxima, peaks, null)
         if regions.signals:
             details = partial(with_fits, details, model, peaks, regions.signals)
@@ -248,8 +270,6 @@ class ScaleSearch:
         ends = [end * region.spacing * FWHM_PER_SIGMA for end in (scales.low_vox, scales.high_vox)]
         threads = getattr(backend, "threads", None)
         options = {"fwhm": ends, "scales": scales.count, "threads": threads}
-        columns = peak_table_columns(model, peaks, null, regions)
-        model.restore_coordinates(columns)
         return Findings(columns, search, options, [], display, details, fields)
 
     def _peaks(self, model: FieldModel, maxima: Any, null: Null) -> Maxima:
@@ -264,17 +284,19 @@ class ScaleSearch:
         self, model: FieldModel, maxima: Any, peaks: Maxima, null: Null
     ) -> tuple[Any, ...]:
         """Return the display, and the functions that make the details and the fields on demand."""
-        filter, region, summary = self.filter, model.region, maxima[1]
+        backend, region, summary = self.filter.backend, model.region, maxima[1]
         centres, sigma_vox = region.grid_points(peaks.position), model.scales.sigma_vox(peaks.layer)
+        # A result must not keep a plan's maps, which may be on a device, once the plan has gone.
+        planned = weakref.ref(self.filter)
 
         def layers() -> Iterator[Layer]:
             # Unlike a generator, this holds no layer's components while the next are made.
             without_components = partial(Layer._replace, components=None)
-            made = model.restricted(filter.backend, model.layers(filter, [model], False))
-            return map(without_components, made)
+            made = model.layers(planned() or model.filter(backend, 0), [model], False)
+            return map(without_components, model.restricted(backend, made))
 
         return (
             display_of(model, centres, sigma_vox),
-            lambda: details_of(model, filter.backend, layers, peaks, null, summary),
-            lambda: differentiated(filter.backend, layers(), region, model.scales),
+            lambda: details_of(model, backend, layers, peaks, null, summary),
+            lambda: differentiated(backend, layers(), region, model.scales),
         )

@@ -194,7 +194,7 @@ def _sweep(null: Null, task: _Task) -> _Swept:
 
     layers = map(windowed, tested_layers(filter, [model], null))
     found = sweep(filter, layers, model.signs, null.threshold, null.refined)
-    found = as_listed(model, filter, found, null)
+    found = as_listed([model], filter, found, null)
     found = found.take(tile.owned(np.rint(found.position + tile.origin).astype(int)))
     peaks = candidates(model, found, null.threshold)
     peaks = in_own_units(model, backend, peaks)._replace(position=peaks.position + tile.origin)

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuscan.arrays import Floats, Indices
-from gpuscan.backends.protocol import AxisFilter, Field
-from gpuscan.filters.gaussian import FARTHEST_SIGMAS, filtered, gaussian_taps
+from gpuscan.backends.cpu import CpuBackend
+from gpuscan.backends.protocol import AxisFilter, Field, Lattice
+from gpuscan.filters.gaussian import FARTHEST_SIGMAS, covered, gaussian_taps
 from gpuscan.filters.scale_space import Filter, KernelShape, Layer
-from gpuscan.filters.spots import prominence
+from gpuscan.filters.spots import ring
 from gpuscan.theory.difference import WIDE, difference_kernel
 
 # Keeps a variance positive where the two kernels are the same but for rounding.
@@ -22,7 +22,9 @@ class _Step(NamedTuple):
     narrow: tuple[list[AxisFilter], Field]
     """The filters and the gain of one of the two means."""
     wide: tuple[list[AxisFilter], Field]
-    variance: Field
+    variance: Lattice
+    """Of their difference; with a mask, it is 1 and `gain` stands for it."""
+    gain: Field
 
 
 class DifferenceFilter(Filter):
@@ -32,20 +34,27 @@ class DifferenceFilter(Filter):
         reach = FARTHEST_SIGMAS * WIDE * kernel.stretch
         return KernelShape(kernel.lam, kernel.kappa, reach, kernel.correlation)
 
-    def apply(self, source: Field, layer: int) -> Layer:
-        backend, step = self.backend, self.step(layer)
-        narrow, wide = (backend.smooth(source, *half) for half in (step.narrow, step.wide))
-        variance, shape = step.variance, self.region.shape
+    def _maps_per_layer(self) -> int:
+        return 0 if self.region.mask is None else 3
+
+    def apply(self, source: Field, layer: int, evening: Field = None) -> Layer:
+        """`evening` is one over the noise that the kernel meets, if that is not 1."""
+        backend, step, gain = self.backend, self.step(layer), evening
+        mean, wide = (backend.smooth(source, *half) for half in (step.narrow, step.wide))
+        if step.gain is not None:
+            gain = step.gain if gain is None else backend.combine("multiply", gain, step.gain)
+        values = backend.apply_lattice("contrast", step.variance, wide, mean, gain)
+        variance = math.prod(float(line.taps @ line.taps) for line in step.narrow[0])
 
         def sd(at: Indices) -> Floats:
-            return np.sqrt(backend.gather(variance, at % math.prod(shape)))
+            own = np.sqrt(CpuBackend(1).lattice_at(step.variance, at))
+            return own if gain is None else own / backend.gather(gain, at % gain.size)
 
-        def mean(at: Indices) -> Floats:
-            return backend.gather(narrow, at) * sd(at)
+        def ceiling(at: Indices, sign: int) -> Floats:
+            z = backend.prominence(mean, at, sign, ring((*self.narrow_vox(layer),), variance))
+            return z if evening is None else z * backend.gather(evening, at)
 
-        taps = [line.taps for line in step.narrow[0]]
-        ceiling = partial(prominence, mean, shape, self.narrow_vox(layer), taps)
-        return Layer(backend.combine("subtract", narrow, wide), sd, ceiling=ceiling)
+        return Layer(values, sd, ceiling=ceiling)
 
     def narrow_vox(self, layer: int) -> Floats:
         """Return the σ of the narrow mean."""
@@ -61,28 +70,25 @@ class DifferenceFilter(Filter):
 
     def _plan_for_box(self, narrow: list[Floats], wide: list[Floats], both: list[Floats]) -> _Step:
         """With no mask, each mean's weights and each term of the variance split by axis."""
-        ones = [np.ones(length) for length in self.region.shape]
-        first, second = ([1 / s for s in map(filtered, ones, taps)] for taps in (narrow, wide))
+        shape = self.region.shape
+        first, second = ([1 / s for s in map(covered, shape, taps)] for taps in (narrow, wide))
 
-        def term(
-            factor: float, taps: Sequence[Floats], left: Sequence[Floats], right: Sequence[Floats]
-        ) -> Field:
-            lines = [
-                filtered(*one) * a * b for *one, a, b in zip(ones, taps, left, right, strict=True)
-            ]
-            lines[0] *= factor
-            return self.backend.smooth(self.coverage, [AxisFilter(np.ones(1), g) for g in lines])
-
-        subtract, squares = self._operations()[1], [[a**2 for a in taps] for taps in (narrow, wide)]
-        variance = subtract(
-            term(1 + _RIDGE, squares[0], first, first), term(2, both, first, second)
-        )
-        variance = subtract(variance, term(-1, squares[1], second, second))
-        gain = self.backend.combine("over_root", self.coverage, variance)
+        terms: list[Any] = [
+            (1 + _RIDGE, [a**2 for a in narrow], first, first),
+            (-2, both, first, second),
+        ]
+        terms.append((1, [b**2 for b in wide], second, second))
+        factors, weights = np.zeros((1, *[3] * len(shape))), [np.empty((n, 3)) for n in shape]
+        for number, (factor, *parts) in enumerate(terms):
+            factors[0, *[number] * len(shape)] = factor
+            for own, length, taps, left, right in zip(weights, shape, *parts, strict=True):
+                own[:, number] = covered(length, taps) * left * right
+        variance = Lattice(factors, [np.zeros(n, int) for n in shape], weights)
         return _Step(
-            ([*map(AxisFilter, narrow, first)], gain),
-            ([*map(AxisFilter, wide, second)], gain),
+            ([*map(AxisFilter, narrow, first)], None),
+            ([*map(AxisFilter, wide, second)], None),
             variance,
+            None,
         )
 
     def _plan(self, layer: int) -> _Step:
@@ -99,9 +105,7 @@ class DifferenceFilter(Filter):
         own = multiply(self._covered([a**2 for a in narrow], 1 + _RIDGE), first)
         own = multiply(subtract(own, multiply(self._covered(both, 2), second)), first)
         other = multiply(multiply(self._covered([b**2 for b in wide], -1), second), second)
-        variance = subtract(own, other)
-        return _Step(
-            ([AxisFilter(line) for line in narrow], over_root(first, variance)),
-            ([AxisFilter(line) for line in wide], over_root(second, variance)),
-            variance,
-        )
+        ones = [np.ones((length, 1)) for length in self.region.shape]
+        unit = Lattice(np.ones([1] * (1 + len(ones))), [np.zeros(len(n), int) for n in ones], ones)
+        halves = ([*map(AxisFilter, narrow)], first), ([*map(AxisFilter, wide)], second)
+        return _Step(*halves, unit, over_root(inside, subtract(own, other)))

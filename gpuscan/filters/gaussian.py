@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuscan.arrays import Floats, Indices
 from gpuscan.backends.protocol import AxisFilter, Field
-from gpuscan.filters.scale_space import Filter, KernelShape, Layer
+from gpuscan.filters.scale_space import Filter, KernelShape, Layer, Unit
 
 # Below this σ, in voxels, a sampled Gaussian has less variance than σ².
 UNDERSAMPLED = 0.8
@@ -61,6 +61,13 @@ def filtered(line: Floats, taps: Floats) -> Floats:
     return np.convolve(line, taps)[len(taps) // 2 :][: len(line)]
 
 
+def covered(length: int, taps: Floats) -> Floats:
+    """Return the sum of the taps that fall on an axis, at each position."""
+    first, last = _overlap(len(taps), length)
+    running = np.append(0, np.cumsum(taps))
+    return running[last] - running[first]
+
+
 def line_variance(taps: Floats, noise_vox: float, length: int) -> tuple[Floats, float]:
     """Return the variance of unit noise after `taps`: along an axis that ends, and far from ends.
 
@@ -103,6 +110,16 @@ class Step(NamedTuple):
     interior_sd: float
 
 
+def _near_ends(filters: list[AxisFilter], unit: float, indices: Indices) -> Floats:
+    """Return `Step.unit` at indices: near an edge less of the signal is seen."""
+    found = np.full(len(indices), unit)
+    for _, gain in reversed(filters):
+        assert gain is not None
+        indices, position = np.divmod(indices, len(gain))
+        found *= gain[position]
+    return found
+
+
 class GaussianFilter(Filter):
     @staticmethod
     def shape(ndim: int) -> KernelShape:
@@ -114,7 +131,8 @@ class GaussianFilter(Filter):
     def apply(self, source: Field, layer: int) -> Layer:
         step = self.step(layer)
         values = self.backend.smooth(source, step.filters, step.gain)
-        return Layer(values, functools.partial(self.unit, step))
+        near_ends = functools.partial(_near_ends, step.filters, step.unit * step.interior_sd)
+        return Layer(values, Unit(near_ends, step.gain, self.backend))
 
     def terms(self, layer: int) -> list[list[Floats]]:
         """Return the taps of the one local mean that a layer is made of."""
@@ -124,18 +142,6 @@ class GaussianFilter(Filter):
 
     def _added(self, sigma_vox: Floats) -> Floats:
         return np.sqrt(np.maximum(sigma_vox**2 - self.noise_vox**2, 0))
-
-    def unit(self, step: Step, indices: Indices) -> Floats:
-        """Return `Step.unit` at flat indices: near an edge less of the signal is seen."""
-        voxels = indices % math.prod(self.region.shape)
-        boost = np.full(len(indices), step.interior_sd)
-        positions = np.unravel_index(voxels, self.region.shape)
-        for axis_filter, position in zip(step.filters, positions, strict=True):
-            if axis_filter.gain is not None:
-                boost *= axis_filter.gain[position]
-        if step.gain is not None:
-            boost *= self.backend.gather(step.gain, voxels)
-        return step.unit * boost
 
     def _plan(self, layer: int) -> Step:
         sigma_vox, (taps,) = self.scales.sigma_vox(layer), self.terms(layer)
@@ -165,16 +171,16 @@ class GaussianFilter(Filter):
             gaussian_taps(tau**2 / (sigma * math.sqrt(2))) if own else weights**2
             for weights, tau, sigma, own in zip(taps, added, sigma_vox, self.noise_vox, strict=True)
         ]
-        covered, margins = self.coverage, [0] * len(shape)
+        cover, margins = self.coverage, [0] * len(shape)
         if self.noise_vox.any():
-            covered, margins = self._padded_coverage
-            covered = backend.smooth(covered, [AxisFilter(weights) for weights in inner])
-            covered = backend.combine("multiply", covered, covered)
+            cover, margins = self._padded_coverage
+            cover = backend.smooth(cover, [AxisFilter(weights) for weights in inner])
+            cover = backend.combine("multiply", cover, cover)
         filters = []
         for first, second, length, margin in zip(inner, outer, shape, margins, strict=True):
             box = filtered(filtered(np.pad(np.ones(length), margin), first) ** 2, second)
             filters.append(AxisFilter(second, 1 / np.maximum(box, 1e-12)))
-        share = backend.smooth(covered, filters)
+        share = backend.smooth(cover, filters)
         share = backend.trim(share, margins) if any(margins) else share
         return backend.combine("over_root", self.inside, share)
 

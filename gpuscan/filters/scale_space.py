@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuscan.arrays import Floats, Indices
+from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.backends.protocol import Backend, Field, Operation
 from gpuscan.domains.lattice import Region
 from gpuscan.errors import InputError
@@ -142,6 +142,22 @@ def choose_scales(
     return Scales(low, high, count or max(3, math.ceil(log_range / _LOG_STEP) + 1)), notices
 
 
+@dataclass(frozen=True)
+class Unit:
+    """A `Layer.unit` whose parts can be kept after the layer has gone."""
+
+    on_host: Callable[[Indices], Floats]
+    gain: Field = None
+    """A further factor, as a field of one item."""
+    backend: Any = None
+
+    def __call__(self, at: Indices, /) -> Floats:
+        own = self.on_host(at)
+        return (
+            own if self.gain is None else own * self.backend.gather(self.gain, at % self.gain.size)
+        )
+
+
 class Layer(NamedTuple):
     values: Field
     """The statistic at one width, with an item for each frame; NaN outside the region."""
@@ -229,11 +245,12 @@ class Filter(ABC):
             self._kept[layer] = step
         return step
 
-    def upload(self, frames: Sequence[Floats]) -> Field:
+    def upload(self, frames: Sequence[Array]) -> Field:
         return self.backend.upload(frames[0][None] if len(frames) == 1 else np.stack(frames))
 
     def layers(self, source: Field, peaks_only: bool = False) -> Iterator[Layer]:
         """Yield every layer. With `peaks_only`, low values may be left wrong to save time."""
+        source = self.backend.for_smoothing(source)
         return (self.apply(source, layer) for layer in range(self.scales.count))
 
     def has_shortcut(self, threshold: float) -> bool:

@@ -165,9 +165,8 @@ def euler_checked(
         terms = lattice_terms(region.mask[middle])
     expected = Z.expected_ec(elliptical_curvatures(terms, sigma, sigma), EULER_THRESHOLDS[_BULK])
     size = np.sqrt(np.mean(expected**2))
-    for item, frame in enumerate(frames):
-        observed = backend.euler_curve(part[item : item + 1])[_BULK]
-        found = np.sqrt(np.mean(observed**2))
+    observed = np.sqrt(np.mean(backend.euler_curve(part)[:, _BULK] ** 2, axis=1))
+    for frame, found in zip(frames, observed.tolist(), strict=True):
         if found > _TOLERATED_EXCESS * size + 3 * np.sqrt(size):
             frame.warnings.append(
                 f"The observed Euler characteristic strays to {found / size:.1f} times the "

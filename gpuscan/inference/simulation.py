@@ -8,7 +8,7 @@ by that makes draws with high maxima, which are common here, stand for the rare 
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from gpuscan.arrays import Floats
 from gpuscan.domains.lattice import Region
-from gpuscan.filters.scale_space import Filter, Layer
+from gpuscan.filters.scale_space import Filter, Layer, Unit
 from gpuscan.inference.null import Null, empirical_null
 from gpuscan.models.base import FieldModel
 from gpuscan.models.null_noise import shift_for, unit_noise
@@ -61,7 +61,8 @@ def plain_null(
 
 def simulated_null(model: FieldModel, filter: Filter, formula: Null) -> Null:
     """Sweep seeded draws as a scan would: with planted signals if the noise is Gaussian."""
-    options, backend, at_once = model.options, filter.backend, frames_at_once(model.region)
+    options, backend = model.options, filter.backend
+    at_once = frames_at_once(model.region.shape, backend)
     draws = options.draws or DEFAULT_DRAWS
     proposal = _Proposal(formula, model.signs, model.searched) if model.gaussian else None
     ratios = np.zeros(draws)
@@ -73,18 +74,22 @@ def simulated_null(model: FieldModel, filter: Filter, formula: Null) -> Null:
         return proposal.draw(filter, rng, number)
 
     def maxima(numbers: range) -> Floats:
+        source, sums = filter.upload([*map(draw, numbers)]), {}
+
         def weighed(number: int, layer: Layer) -> Layer:
             if proposal is not None:
-                values = backend.download(layer.values).reshape(len(numbers), -1)
-                ratios[numbers] += proposal.ratio_part(number, values)
-            # The null is that of the field, which no ceiling can raise.
-            return layer._replace(ceiling=None)
+                sign = sum(model.signs)
+                sums[number] = backend.tilted_sums(layer.values, sign, proposal.levels, _NEGLIGIBLE)
+            # The null is that of the field, which no ceiling can raise; and it has no amplitudes.
+            return Layer(layer.values, Unit(np.ones_like))
 
-        source = filter.upload([*map(draw, numbers)])
-        peaks_only = filter.has_shortcut(formula.threshold)
-        layers = model.restricted(backend, filter.layers(source, peaks_only))
-        layers = map(weighed, itertools.count(), layers)
-        found = sweep(filter, layers, model.signs, math.inf, formula.refined)
+        def layers() -> Iterator[Layer]:
+            made = filter.layers(source, filter.has_shortcut(formula.threshold))
+            return map(weighed, itertools.count(), model.restricted(backend, made))
+
+        found = sweep(filter, layers(), model.signs, math.inf, formula.refined, again=layers)
+        if proposal is not None:
+            ratios[numbers] = proposal.ratios(np.sum(backend.fetch(*sums.values()), axis=2))
         return found.height[np.unique(found.item, return_index=True)[1]]
 
     if proposal is not None:
@@ -116,17 +121,9 @@ class _Proposal:
         height = 0.0 if turn < 0 else float(self.levels[int(turn * len(self.levels))])
         return height * rng.choice(self._signs), int(rng.choice(len(self._shares), p=self._shares))
 
-    def ratio_part(self, layer: int, values: Floats) -> Floats:
-        """Return what a layer, as (draws, voxels), adds to each draw's likelihood ratio."""
-        sums = np.zeros(len(values))
-        for sign in self._signs:
-            draw, voxel = np.nonzero(sign * values > self.levels[0] - _NEGLIGIBLE)
-            x = sign * values[draw, voxel].astype(np.float64)
-            for level in self.levels:
-                near = x > level - _NEGLIGIBLE
-                x, draw = x[near], draw[near]
-                sums += np.bincount(draw, np.exp(level * (x - level / 2)), len(values))
-        return sums * self._shares[layer] / (self._voxels * len(self._signs) * len(self.levels))
+    def ratios(self, sums: Floats) -> Floats:
+        """Return each draw's likelihood ratio, from (layers, draws) `Backend.tilted_sums`."""
+        return self._shares @ sums / (self._voxels * len(self._signs) * len(self.levels))
 
     def draw(self, filter: Filter, rng: np.random.Generator, number: int) -> Floats:
         """Return unit noise with the signal of draw `number`."""
@@ -140,14 +137,14 @@ class _Proposal:
         return image
 
 
-def weighted_null(formula: Null, maxima: Floats, ratio_parts: Floats, alpha: float) -> Null:
-    """Return the null of draws' `maxima`, given the sums of their `_Proposal.ratio_part`.
+def weighted_null(formula: Null, maxima: Floats, ratios: Floats, alpha: float) -> Null:
+    """Return the null of draws' `maxima`, given their `_Proposal.ratios`.
 
     Above the heights that enough draws reach, the tail keeps its last ratio to the formula's.
     """
     order = np.argsort(maxima)
     maxima, count = maxima[order], len(maxima)
-    weights = 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * ratio_parts[order])
+    weights = 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * ratios[order])
     mean, square = (np.cumsum(w[::-1])[::-1] / count for w in (weights, weights**2))
     error = np.sqrt(np.maximum(square - mean**2, 0) / count)
     last = max(count - _LEAST_DRAWS_ABOVE, 0)

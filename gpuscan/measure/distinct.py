@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats, Indices, Mask
+from gpuscan.arrays import Array, Floats, Indices, Mask, ragged
 from gpuscan.search.sweep import Maxima
 
 Correlation = Callable[[Floats, Floats, Floats], Floats]
@@ -27,34 +27,55 @@ _REACH_SIGMAS = 6.0
 _NEGLIGIBLE_Z, _MOST_NEIGHBOURS = 0.02, 32
 # Keeps the regression solvable when two peaks are almost the same.
 _RIDGE = 1e-4
-# Up to so many, trying every pair is quicker than a tree.
+# Up to so many, trying every pair is quicker than sorting.
 _FEW_PEAKS = 64
 # A kernel has nearly all of its weight within so many σ.
 _KERNEL_SIGMAS = 2.5
 
 
-def near_pairs(position: Floats, sigma: Floats, reach: float) -> tuple[Indices, Indices]:
-    """Return, both ways round, at least the pairs within `reach` σ of the wider."""
-    count = len(position)
+def near_pairs(
+    position: Floats, sigma: Floats, reach: float, items: Indices | None = None
+) -> tuple[Indices, Indices]:
+    """Return, both ways round, at least the pairs of one item within `reach` σ of the wider."""
+    count, items = len(position), np.zeros(len(position), int) if items is None else items
     if count <= _FEW_PEAKS:
-        return np.divmod(np.arange(count**2), count)
-    from scipy.spatial import KDTree
-
+        return np.divmod(np.flatnonzero(items[:, None] == items), max(count, 1))
     shape = sigma[np.argmax(sigma.prod(axis=1))]
-    points = position / shape
-    balls = KDTree(points).query_ball_point(points, reach * (sigma / shape).max(axis=1))
-    source, target = np.repeat(np.arange(count), [len(b) for b in balls]), np.concatenate(balls)
-    return np.divmod(np.union1d(source * count + target, target * count + source), count)
+    points, radii = (position - position.min(axis=0)) / shape, reach * (sigma / shape).max(axis=1)
+    # They are sorted along the last axis, within strips across the first.
+    side, across, along = 2 * float(np.median(radii)), points[:, 0], points[:, -1]
+    strips, length = int(across.max() / side) + 1, along.max() + 1
+    keys = (items * strips + (across / side).astype(int)) * length + along
+    first, last = (((across + k * radii) / side).clip(0, strips - 1).astype(int) for k in (-1, 1))
+    order, (owner, strip) = np.argsort(keys), ragged(last - first + 1)
+    starts = ((items * strips + first)[owner] + strip) * length
+    low, high = (
+        np.searchsorted(keys[order], starts + (along + k * radii).clip(-0.25, length - 0.75)[owner])
+        for k in (-1, 1)
+    )
+    row, place = ragged(high - low)
+    one, other = owner[row], order[low[row] + place]
+    squares = sum((axis[one] - axis[other]) ** 2 for axis in points.T)
+    near = (squares <= radii[one] ** 2) & (
+        (radii[one] > radii[other]) | ((radii[one] == radii[other]) & (one < other))
+    )
+    both = np.append((one * count + other)[near], (other * count + one)[near])
+    return np.divmod(np.sort(both), count)
 
 
 class Overlaps:
     """For each peak, the others that add to its height, the greatest first."""
 
     def __init__(
-        self, z: Floats, position: Floats, sigma: Floats, correlation: Correlation
+        self,
+        z: Floats,
+        position: Floats,
+        sigma: Floats,
+        correlation: Correlation,
+        items: Indices | None,
     ) -> None:
         self._z, self._position, self._sigma, self._correlation = z, position, sigma, correlation
-        peak, other = near_pairs(position, sigma, _REACH_SIGMAS)
+        peak, other = near_pairs(position, sigma, _REACH_SIGMAS, items)
         overlap = correlation(sigma[peak], sigma[other], position[other] - position[peak])
         added = overlap * z[other] * np.sign(z[peak])
         rows = np.flatnonzero((added > _NEGLIGIBLE_Z) & (peak != other))
@@ -66,6 +87,10 @@ class Overlaps:
 
     def neighbours(self, peak: int) -> Indices:
         return self._other[self._starts[peak] : self._starts[peak + 1]]
+
+    def overlapped(self, kept: Mask, least: int = 1) -> Mask:
+        """Mark the peaks to which at least so many of the `kept` add."""
+        return np.bincount(self._peak, kept[self._other], len(kept)) >= least
 
     def least_without_one(self, kept: Mask) -> Floats:
         """Return each peak's least height with a single one of the `kept` regressed out."""
@@ -94,6 +119,7 @@ def distinct(
     shoulder: Mask,
     threshold: Floats | float,
     correlation: Correlation,
+    items: Indices | None = None,
 ) -> Indices:
     """Return the rows to keep.
 
@@ -102,7 +128,7 @@ def distinct(
     """
     if len(score) < 2:
         return np.arange(len(score))
-    overlaps, kept = Overlaps(score, position, sigma, correlation), ~shoulder
+    overlaps, kept = Overlaps(score, position, sigma, correlation, items), ~shoulder
     needed = np.minimum(np.maximum(threshold, LEAST_OWN_SHARE * np.abs(score)), np.abs(score))
     _drop_the_needless(overlaps, kept, needed)
     unexplained = np.flatnonzero(shoulder & (overlaps.least_without_one(kept) >= needed)).tolist()
@@ -114,7 +140,9 @@ def distinct(
         apart = np.linalg.norm((position[near] - position[peak]) / sigma[peak], axis=1)
         return [peak, *near[shoulder[near] & ~kept[near] & (apart < 1)].tolist()]
 
-    for broad in np.flatnonzero(kept & ~shoulder).tolist() if (kept & shoulder).any() else ():
+    for broad in np.flatnonzero(
+        kept & ~shoulder & overlaps.overlapped(kept & shoulder, 2)
+    ).tolist():
         parts = [
             peak for peak in overlaps.neighbours(broad).tolist() if kept[peak] and shoulder[peak]
         ]
@@ -128,7 +156,8 @@ def distinct(
 
 def _drop_the_needless(overlaps: Overlaps, kept: Mask, needed: Floats) -> None:
     """Drop the least needed peak until all are needed. Of two equals the later row goes first."""
-    heights = ((overlaps.own_height(peak, kept), peak) for peak in np.flatnonzero(kept).tolist())
+    doubtful = np.flatnonzero(kept & overlaps.overlapped(kept)).tolist()
+    heights = ((overlaps.own_height(peak, kept), peak) for peak in doubtful)
     weak = [(height, -peak) for height, peak in heights if height < needed[peak]]
     heapq.heapify(weak)
     while weak:

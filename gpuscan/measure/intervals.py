@@ -36,6 +36,11 @@ class ConfidenceRegions(NamedTuple):
     """As `Display.outlines`."""
     flags: Mapping[str, Mask] = {}
 
+    def take(self, rows: slice) -> "ConfidenceRegions":
+        """Return what the figures need of some peaks that have no `signals`."""
+        outlines = None if self.outlines is None else self.outlines[rows]
+        return ConfidenceRegions(self.shapes[rows], self.offsets[rows], {}, None, outlines)
+
     @property
     def missing(self) -> Mask:
         return np.isnan(self.columns["fwhm_low"])

@@ -1,7 +1,7 @@
 """Which of the significant maxima are listed, and the rows of the peak table."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,14 @@ from gpuscan.search.sweep import Maxima, joined
 from gpuscan.sky import sky_columns
 
 
-def as_listed(model: FieldModel, filter: Filter, maxima: Maxima, null: Null | None) -> Maxima:
+def as_listed(frames: Sequence[Any], filter: Filter, maxima: Maxima, null: Null | None) -> Maxima:
     """Return the maxima that the test speaks of: in a picture, those are its objects."""
-    if not isinstance(model, PictureModel):
+    if not isinstance(frames[0], PictureModel):
         return maxima
     from gpuscan.measure.objects import fitted_objects
 
     assert null is not None
-    return fitted_objects(model, filter, maxima, null)
+    return fitted_objects(frames, filter, maxima, null)
 
 
 def candidates(model: FieldModel, maxima: Maxima, threshold: float) -> Maxima:
@@ -39,6 +39,27 @@ def candidates(model: FieldModel, maxima: Maxima, threshold: float) -> Maxima:
     if isinstance(model, ScoreModel) and model.expectation.p is None and len(found.stat):
         found = refit_sources(model, found)
     return found
+
+
+def listed_together(frames: Sequence[Any], filter: Filter, maxima: Maxima, null: Null) -> Maxima:
+    """Take the steps from `candidates` to `in_own_units` for the maps or pictures of one sweep.
+
+    The peaks are returned in the order of their frames.
+    """
+    first, found = frames[0], maxima.take(maxima.height >= null.threshold)
+    if len(found.stat) and not found.fitted:
+        if (tied := first.tied(filter, frames, found.item, found.voxels)).any():
+            each = enumerate(found.by_item(len(frames)))
+            found = joined(
+                candidates(frames[n], one, null.threshold) if n in found.item[tied] else one
+                for n, one in each
+            )
+        found = one_for_each_signal(first, found, null)
+        heights = first.source_type.from_z(found.amplitude).copy()
+        for item in (item for item, frame in enumerate(frames) if frame.local_sd is not None):
+            heights[found.item == item] *= frames[item].sd_at(found.voxels[found.item == item])
+        found = found._replace(amplitude=heights)
+    return found.take(np.argsort(found.item, kind="stable"))
 
 
 def one_for_each_signal(model: FieldModel, found: Maxima, null: Null) -> Maxima:
@@ -52,7 +73,9 @@ def one_for_each_signal(model: FieldModel, found: Maxima, null: Null) -> Maxima:
     correlation = model.kernel.shape(len(model.region.shape)).correlation
     score, threshold = to_z(found.score), to_z(null.threshold * found.score / found.stat)
     sigma = model.scales.sigma_vox(found.layer)
-    kept = distinct(score, found.position, sigma, found.shoulder, threshold, correlation)
+    kept = distinct(
+        score, found.position, sigma, found.shoulder, threshold, correlation, found.item
+    )
     return found.take(kept)
 
 
@@ -106,6 +129,20 @@ def peak_table_columns(
     return columns | regions.columns | {name: peaks.fit[name] for name in further}
 
 
+def _listed(flags: Mapping[str, Array], count: int) -> Array:
+    """Return the names of each peak's flags. Few of their combinations occur."""
+    codes = sum(
+        (np.asarray(own, int) << bit for bit, own in enumerate(flags.values())),
+        np.zeros(count, int),
+    )
+    kinds, rows = np.unique(codes, return_inverse=True)
+    texts = [
+        ",".join(name for bit, name in enumerate(flags) if code >> bit & 1)
+        for code in kinds.tolist()
+    ]
+    return np.array(texts, object)[rows]
+
+
 def peak_columns(
     grid: Grid,
     *,
@@ -129,5 +166,5 @@ def peak_columns(
         **dict(zip("ijk", points.T, strict=False)),
         **sky_columns(grid, points),
         "amplitude": amplitude,
-        "flags": [",".join(name for name in flags if flags[name][n]) for n in range(len(stat))],
+        "flags": _listed(flags, len(stat)),
     }

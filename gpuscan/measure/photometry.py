@@ -7,11 +7,10 @@ import numpy as np
 from scipy import special
 
 from gpuscan.arrays import Array, Floats, Indices, Mask
-from gpuscan.backends.profiles import diagonal_of, outlines
-from gpuscan.backends.protocol import Backend
+from gpuscan.backends.profiles import Patches, diagonal_of, outlines
+from gpuscan.backends.protocol import Backend, Field
 from gpuscan.domains.lattice import Region
-from gpuscan.measure.least_squares import Picture
-from gpuscan.measure.patches import patches
+from gpuscan.measure.least_squares import Pictures
 from gpuscan.measure.scene import Objects, Scene
 from gpuscan.models.counts import ScoreModel
 from gpuscan.search.sweep import Maxima
@@ -33,18 +32,17 @@ def figures_type(ndim: int) -> np.dtype[Any]:
 def object_figures(
     scene: Scene,
     voxels: Indices,
-    scaled: Floats,
-    clipped: Mask,
+    scaled: Field,
     region: Region,
-    dark: Floats | float,
-    variance: float,
+    dark: Floats,
+    unit: Floats | float,
 ) -> Array:
     """Return `figures_type` for the objects at `voxels`, with errors by the delta method.
 
-    The scene is of the `scaled` picture: its brightness less `dark`, over the root of `variance`.
+    The scene is of the `scaled` pictures: brightness less each object's `dark`, over its `unit`.
     """
-    rows, *_, covariance, background = scene.objects
-    ndim, unit, spacing = clipped.ndim, math.sqrt(variance), region.spacing
+    rows, items, *_, covariance, background = scene.objects
+    ndim, spacing, gather = len(region.shape), region.spacing, scene.pictures.backend.gather
     figures, heights = np.zeros(len(rows), figures_type(ndim)), rows[:, 0]
     diagonal = diagonal_of(ndim)
 
@@ -75,32 +73,40 @@ def object_figures(
 
     steps = np.vstack([np.zeros(ndim, int), np.eye(ndim, dtype=int), -np.eye(ndim, dtype=int)])
     inside = region.contains(around := voxels[:, None] + steps)
-    at = tuple(np.moveaxis(np.where(inside[..., None], around, voxels[:, None]), -1, 0))
-    falls = scaled[at][:, :1] - scaled[at]
+    places = np.moveaxis(np.where(inside[..., None], around, voxels[:, None]), -1, 0)
+    at = np.ravel_multi_index((items[:, None], *places), scaled.shape)
+    falls = np.nan_to_num((near := gather(scaled, at))[:, :1] - near)
     figures["sharpness"] = falls.sum(axis=1) / np.maximum(inside.sum(axis=1) - 1, 1) / heights
     figures["hot_pixel"] = 2 * size ** (1 / ndim) < _HOT_FWHM
-    figures["saturated"], figures["blended"] = (
-        clipped[at].any(axis=1),
-        np.isin(np.arange(len(rows)), scene.neighbours()[:2]),
-    )
+    figures["saturated"] = np.isnan(gather(scene.pictures.values, at)).any(axis=1)
+    figures["blended"][np.append(*scene.neighbours[:2])] = True
     return figures
 
 
 def source_figures(model: ScoreModel, backend: Backend, peaks: Maxima) -> Array:
     """Return the flux and shape of the sources in an image of counts, fitted as a picture's are."""
-    region, expectation = model.region, model.expectation
+    region, expectation, ones = model.region, model.expectation, np.ones(1)
+    if not len(peaks.stat):
+        return np.zeros(0, figures_type(len(region.shape)))[_OF_COUNTS]
     mean = np.broadcast_to(expectation.level * expectation.relative(), region.shape)
     excess = (model.values * expectation.sd).astype(np.float32)
-    values = np.where(region.searched & (mean > 0), excess, np.float32(np.nan))
-    picture = Picture(backend, values, np.maximum(mean, 1e-9, dtype=np.float32), 0, 1)
+    values = backend.upload(
+        np.where(region.searched & (mean > 0), excess, np.float32(np.nan))[None]
+    )
+    sds = backend.upload(np.sqrt(np.maximum(mean, 1e-9))[None]) if np.ptp(mean) else None
+    pictures = Pictures(
+        backend, values, sds, 0 * ones, ones, ones * (mean.flat[0] if sds is None else 1)
+    )
     sigma = model.scales.sigma_vox(peaks.layer)
-    starts = Objects.at(peaks.amplitude + 1e-30, peaks.position, sigma, 0 * peaks.stat)
-    scene = Scene(picture, starts, model.scales, region.spacing)
+    starts = Objects.at(
+        0 * peaks.item, peaks.amplitude + 1e-30, peaks.position, sigma, 0 * peaks.stat
+    )
+    scene = Scene(pictures, starts, model.scales, region.spacing)
     # Each fit has the weights of the one before.
     for _ in range(3):
-        scene.refit()
+        scene.refit(scene.all)
     under = mean[*peaks.voxels.T]
-    figures = object_figures(scene, peaks.voxels, excess, np.isnan(values), region, under, 1)
+    figures = object_figures(scene, peaks.voxels, values, region, under, 1)
     return figures[_OF_COUNTS]
 
 
@@ -109,8 +115,10 @@ def footprints(objects: Maxima, shape: tuple[int, ...], origin: Any = 0) -> Mask
     marked, centres = np.zeros(math.prod(shape) + 1, bool), objects.position - origin
     shapes = 4 * objects.fit["outline"]
     reach = np.sqrt(np.diagonal(shapes, axis1=1, axis2=2))
-    for part in patches(centres - reach, centres + reach, shape):
-        offsets = np.stack(part.places, -1) + (part.middles - centres[part.rows])[part.owners, None]
-        inverse = np.linalg.inv(shapes[part.rows])[part.owners]
-        marked[part.indices[np.sum(offsets @ inverse * offsets, axis=-1) <= 1]] = True
+    boxes = Patches.of(0 * objects.item, centres - reach, centres + reach, shape)
+    for rows, part in boxes.parts():
+        runs = part.runs(shape)
+        offsets = np.stack(runs.places, -1) + (part.middles - centres[rows])[runs.owners, None]
+        inverse = np.linalg.inv(shapes[rows])[runs.owners]
+        marked[runs.indices[np.sum(offsets @ inverse * offsets, axis=-1) <= 1]] = True
     return marked[:-1].reshape(shape)

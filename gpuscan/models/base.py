@@ -4,14 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices, Mask, Take
 from gpuscan.backends.protocol import Backend
 from gpuscan.domains.lattice import Region, Tile
-from gpuscan.domains.support import search_region, small_volume
+from gpuscan.domains.support import search_region, small_volume, with_finite_peaks
 from gpuscan.errors import InputError
 from gpuscan.filters.gaussian import GaussianFilter
 from gpuscan.filters.scale_space import Filter, Layer, Scales, choose_scales, width_to_sigma_vox
@@ -20,11 +20,6 @@ from gpuscan.models.estimates import SPREAD_SAMPLE
 from gpuscan.options import SIGNS, Options, choice, options_of
 from gpuscan.theory.fields import Z, ZField
 
-if TYPE_CHECKING:
-    from gpuscan.models.uneven import LocalSds
-
-# Noise that varies by a smaller share from place to place is taken as even.
-EVEN = 0.02
 # Enough voxels to tell a share to 1%.
 QUICK_SAMPLE = 4001
 # The statistics that are sums of squares, and so have one tail and one width.
@@ -62,8 +57,8 @@ class InputView(NamedTuple):
 
     label: str
     region: Region
-    values: Array
-    """On the region's box."""
+    values: Array | Callable[[], Array]
+    """On the region's box. With `restore` they can be made when they are drawn."""
     restore: Callable[[Floats], Floats] | None = None
     """From `values` to the image's units. None says that they are the caller's own array."""
 
@@ -101,6 +96,9 @@ class NoiseModel:
         """After the search: return warnings where the data contradict the model."""
         return []
 
+    def release(self) -> None:
+        """After the search: let go of what is held on a device."""
+
     def view(self) -> InputView | None:
         return None
 
@@ -136,7 +134,7 @@ class FieldModel(NoiseModel):
     local_sd: Floats | None = None
     """On the region's box: the noise's relative size, unless it is the same everywhere."""
     plateaus: Array | None = None
-    """The data on the region's box, if each plateau in them should count as one peak."""
+    """Until `release`: the data on the region's box, if each plateau should count as one peak."""
     notices: list[str]
     """What is to be said of the search, whatever the data."""
 
@@ -225,7 +223,6 @@ class ImageModel(FieldModel, ABC):
     """In tiles: the greatest FWHM that a default range may be extended to."""
     context = 0.0
     """How far from a peak, in the widest σ, other peaks bear on its measurement."""
-    _uneven: "LocalSds | None" = None
     sums: Floats | None = None
     """In tiles: the total of `block_sums`."""
 
@@ -242,18 +239,27 @@ class ImageModel(FieldModel, ABC):
         """Say whether this is the model for an image, whose values `take` gives."""
         return True
 
-    def fit(self, data: ImageData) -> Self:
-        """Take all the steps for an image in one piece."""
+    @classmethod
+    def fit_all(cls, models: Sequence[Self], given: Sequence[ImageData], backend: Backend) -> None:
+        """Take all the steps for images of one shape and type, each in one piece."""
+        for model, data in zip(models, given, strict=True):
+            is_gaussian = model.options.noise == "gaussian"
+            model.fit(data._replace(image=with_finite_peaks(data.image)) if is_gaussian else data)
+
+    def fit(self, data: ImageData) -> None:
         region, notices = self.locate(data)
         self.set_region(region)
         values = self.prepare(data)
         self.estimate(data.image, values.take, lambda: self.totals(data, values))
+        self.conclude(data, values, notices)
+
+    def conclude(self, data: ImageData, values: Array, notices: list[str]) -> None:
+        """Take the steps that follow `estimate`, given the notices of `locate`."""
         self.warnings += notices + (data.noise_sd.notices if data.noise_sd else [])
         self.set_within(data.within)
         if self.within is not None:
             self.key = self.key, np.packbits(self.within).tobytes()
-        self.load(data, values, Tile.whole(region.shape))
-        return self
+        self.load(data, values, Tile.whole(self.region.shape))
 
     def locate(self, data: ImageData) -> tuple[Region, list[str]]:
         """Return the region to search, and notices."""
@@ -274,12 +280,7 @@ class ImageModel(FieldModel, ABC):
     def load(self, data: ImageData, values: Array, tile: Tile) -> None:
         """Take in the prepared values of the whole region or of a tile."""
         self.image, self.tile = data.image, tile
-        self.local_sd = None if self._uneven is None else self._uneven.on(tile)
         self.values = self.standardise(values)
-
-    def set_uneven(self, local: "LocalSds") -> None:
-        self._uneven = local if np.abs(np.log(local.sds)).max() > EVEN else None
-        self.noise["sd_range"] = [local.sds.min(), local.sds.max()]
 
     def given_sd(self, data: ImageData) -> Floats:
         """Return ``--noise-sd FILE`` on the region's box, and a usual value outside the region."""

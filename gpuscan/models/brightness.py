@@ -1,4 +1,4 @@
-"""Noise that grows with a picture's brightness: its estimate, and the transform that evens it."""
+"""Noise that grows with a picture's brightness, and its estimate."""
 
 import math
 from typing import NamedTuple
@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuscan.arrays import Array, Floats
-from gpuscan.models.estimates import robust_sd
+from gpuscan.backends.cpu import CpuBackend
+from gpuscan.models.estimates import NOISE_SAMPLE
 
 # A spread from 200 values is good to 8%.
 _MOST_BINS, _LEAST_PER_BIN = 16, 200
-# Below the darkest level measured, the variance may fall to this share of its value there.
-_LEAST_SHARE = 0.25
+# Fewer details do not show what the noise is.
+_LEAST_DETAILS = 30
 # Within its noise of black, a picture holds sparse specks, which no transform makes Gaussian. The
 # variance is then taken as at least this share of that in the bright parts.
 _SPARSE = 0.01
@@ -29,47 +30,71 @@ class NoiseCurve(NamedTuple):
     """The brightness below which the picture holds only sparse specks."""
 
     @classmethod
-    def fit(cls, means: Floats, details: Floats, values: Floats) -> "NoiseCurve":
-        """Fit the details' variance against the local means, in bins of equal counts.
+    def fit(cls, values: Floats, means: Floats, details: Floats) -> "NoiseCurve | None":
+        """Fit the variance of one frame's `Details` against their means, in bins of equal counts.
 
-        `values` are the picture's distinct ones, ascending.
+        Return None if they are too few, or all at one level.
         """
-        order = np.argsort(means, kind="stable")
-        bins = np.array_split(order, np.clip(len(order) // _LEAST_PER_BIN, 1, _MOST_BINS))
-        levels = np.array([means[rows].mean() for rows in bins])
-        variances = np.array([robust_sd(details[rows]) ** 2 for rows in bins])
+        known = np.flatnonzero(details == details)
+        known = known[:: len(known) // NOISE_SAMPLE + 1]
+        if len(known) < _LEAST_DETAILS:
+            return None
+        order = _ascending(means.take(known), known)
+        means, count = means.take(order), min(max(len(known) // _LEAST_PER_BIN, 1), _MOST_BINS)
+        if means[0] == means[-1] and not np.ptp(means):
+            return None
+        size, longer = divmod(len(order), count)
+        starts = size * np.arange(count + 1) + np.minimum(np.arange(count + 1), longer)
+        levels = np.add.reduceat(means, starts[:-1], dtype=float) / np.diff(starts)
+        # The shorter bins end with a missing value.
+        binned = np.insert(details.take(order), starts[longer + 1 :], np.nan).reshape(count, -1)
+        variances = CpuBackend(1).spreads(binned, True)[:, 0].astype(float) ** 2
         # Rounding alone leaves this much, even where it hides all other noise.
-        floor = max(np.diff(values).min() ** 2 / 12, 1e-12 * float(np.ptp(means)) ** 2)
-        empty = -math.inf
+        steps = np.diff(values := np.sort(values, axis=None))
+        step = float(steps[steps > 0].min())
+        floor, empty = max(step**2 / 12, 1e-12 * float(means[-1] - means[0]) ** 2), -math.inf
         if (levels[0] - values[0]) ** 2 < max(variances[0], _SPARSE**2 * variances.max()):
             floor = max(floor, _SPARSE * variances.max())
-            empty = np.append(levels[variances < floor], empty).max()
-        variances = np.maximum(variances, floor)
-        rise, fitted, gain, least = levels - levels[0], variances, 0.0, float(variances.mean())
-        for _ in range(4 if rise[-1] > 0 else 0):
-            gain, least = np.polyfit(rise / rise[-1], variances, 1, w=1 / fitted) / [rise[-1], 1]
-            if gain <= 0:
-                gain, least = 0.0, float(variances.mean())
-            # Bright spots leak into their bins, and must not tilt the line below all the others.
-            least = max(least, variances.min())
-            fitted = least + gain * rise
-        return cls(float(levels[0]), float(least), float(gain), floor, empty)
+            empty = levels[variances < floor].max(initial=empty)
+        least, gain = _line(levels - levels[0], np.maximum(variances, floor))
+        return cls(float(levels[0]), least, gain, floor, empty)
 
-    def scaled(self, values: Array) -> Floats:
-        """Return brightness above `dark`, in standard deviations of the noise there."""
-        return ((values - self.dark) / math.sqrt(self.variance)).astype(np.float32)
+    def in_units(self, origin: float, unit: float) -> "NoiseCurve":
+        """Return it for the values ``origin + unit * b``."""
+        dark, variance, gain, least, empty = self
+        return NoiseCurve(
+            origin + unit * dark,
+            unit * unit * variance,
+            unit * gain,
+            unit * unit * least,
+            origin + unit * empty,
+        )
 
     @property
     def growth(self) -> float:
-        """`gain` for scaled values."""
+        """`gain` for a brightness above `dark`, in standard deviations of the noise there."""
         return self.gain / math.sqrt(self.variance)
 
-    def relative_sd(self, scaled: Floats) -> Floats:
-        return np.sqrt(np.maximum(1 + self.growth * scaled, _LEAST_SHARE))
 
-    def stabilise(self, scaled: Floats) -> Floats:
-        """Return ∫ db / sd(b), whose noise is 1 at every brightness (Anscombe 1948)."""
-        if self.growth == 0:
-            return scaled
-        above = np.maximum(scaled, (_LEAST_SHARE - 1) / self.growth)
-        return (scaled - above) / _LEAST_SHARE**0.5 + 2 * above / (1 + self.relative_sd(above))
+def _ascending(values: Floats, indices: Array) -> Array:
+    """Order `indices` by their float32 values. One sort of both beats a stable argsort."""
+    bits = values.view(np.int32)
+    keys = (bits ^ (bits >> 31 & 0x7FFFFFFF)).astype(np.int64) << 32 | indices
+    return np.sort(keys) & 0xFFFFFFFF
+
+
+def _line(rises: Floats, variances: Floats) -> tuple[float, float]:
+    """Return the intercept and slope that fit best, in shares of the fitted variances."""
+    fitted, gain, least = variances, 0.0, float(variances.mean())
+    for _ in range(4 if rises[-1] > 0 else 0):
+        weights = fitted**-2.0
+        weights /= weights.sum()
+        offsets = rises - (middle := weights @ rises)
+        gain = float((weights * offsets) @ variances / (weights @ offsets**2))
+        least = float(weights @ variances - gain * middle)
+        if gain <= 0:
+            gain, least = 0.0, float(variances.mean())
+        # Bright spots leak into their bins, and must not tilt the line below all the others.
+        least = max(least, float(variances.min()))
+        fitted = least + gain * rises
+    return least, gain

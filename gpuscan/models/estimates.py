@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuscan.arrays import Floats, Indices, Take
-from gpuscan.domains.lattice import Region, neighbour_pairs
+from gpuscan.arrays import Array, Floats
+from gpuscan.backends.protocol import MAD_PER_SD, Field
+from gpuscan.domains.lattice import Region
 from gpuscan.errors import InputError
+from gpuscan.models.frames import Frames
 
 # A standard deviation from so many independent values is good to 0.3%.
 NOISE_SAMPLE = 50_000
@@ -15,21 +17,21 @@ NOISE_SAMPLE = 50_000
 SPREAD_SAMPLE = 16_000
 # A standard deviation from fewer is uncertain by more than 9%.
 _LEAST_VOXELS = 64
-# The upper quartile of the standard normal.
-_MAD_PER_SD = 0.6744897501960817
-# Noise passes this many standard deviations once in 370 values, so little is lost by a cut there.
-_CUT = 3.0
-_WITHIN_CUT = math.erf(_CUT / math.sqrt(2))
-# The variance of a standard normal variable, given that it lies within ±_CUT.
-_CUT_VARIANCE = 1 - _CUT * math.sqrt(2 / math.pi) * math.exp(-(_CUT**2) / 2) / _WITHIN_CUT
+# The ends, and the median with one standard deviation to each side.
+_SHARES = (0, 0.1587, 0.5, 0.8413, 1)
 
 
 class NoiseSample(NamedTuple):
-    """Values at a sample of voxels, and their differences from their neighbours."""
+    """What a sample of an image's voxels shows, in the image's units."""
 
-    values: Floats
-    differences: list[Floats]
-    """One array for each axis."""
+    sd: float
+    """About 0, of the Gaussian bulk."""
+    spread: float
+    """The standard deviation that the median magnitude implies."""
+    quantiles: list[float]
+    """At `_SHARES`."""
+    differences: list[tuple[float, float]]
+    """For each axis: the sd of the differences from a neighbour, and their number."""
 
 
 def median_spread(values: Floats) -> Floats:
@@ -37,7 +39,7 @@ def median_spread(values: Floats) -> Floats:
     sizes, count = np.abs(values), np.shape(values)[-1]
     sizes.partition(count // 2)
     lower = sizes[..., : (count + 1) // 2].max(axis=-1)
-    return (lower + sizes[..., count // 2]) / (2 * _MAD_PER_SD)
+    return (lower + sizes[..., count // 2]) / (2 * MAD_PER_SD)
 
 
 def robust_sd(values: Floats) -> float:
@@ -46,48 +48,37 @@ def robust_sd(values: Floats) -> float:
     Values beyond three of it are left out. That is nearly as precise as the plain estimate,
     which matters because an error of 2% moves a family-wise p-value by a half.
     """
-    if len(values) == 0:
-        return 0.0
-    squares = np.square(np.sort(np.abs(values)), dtype=np.float64)
-    running = np.cumsum(squares)
-    variance = squares[len(squares) // 2] / _MAD_PER_SD**2
-    if variance == 0:
-        variance = running[-1] / len(squares)
-    for _ in range(8):
-        kept = max(1, int(np.searchsorted(squares, _CUT**2 * variance, side="right")))
-        variance = running[kept - 1] / kept / _CUT_VARIANCE
-    return math.sqrt(variance)
+    from gpuscan.backends.cpu.samples import spreads
+
+    return float(spreads(np.asarray(values, np.float64), thorough=True)[0])
 
 
-def robust_sds(values: Floats) -> Floats:
-    """The same along the last axis, where NaN is missing; 0 if nothing is left."""
-    squares = np.sort(np.square(values))
-    counts = np.count_nonzero(np.isfinite(squares), axis=-1, keepdims=True)
-    running = np.cumsum(np.nan_to_num(squares, copy=False, nan=np.inf, posinf=np.inf), axis=-1)
-    variance = np.take_along_axis(squares, np.minimum(counts // 2, squares.shape[-1] - 1), -1)
-    variance = np.where(counts > 0, variance / _MAD_PER_SD**2, 0)
-    for _ in range(2):
-        kept = np.maximum(np.count_nonzero(squares <= _CUT**2 * variance, -1, keepdims=True), 1)
-        variance = np.take_along_axis(running, kept - 1, -1) / kept / _CUT_VARIANCE
-    return np.sqrt(np.where(counts > 0, variance, 0))[..., 0]
+def sample_noise(frames: Frames, region: Region, wanted: int, smoothness: bool) -> list[Field]:
+    """Start to measure about so many voxels of each frame, and for `smoothness` their steps."""
+    backend, values = frames.backend, frames.take(region.sample(wanted))
+    found = [backend.spreads(values, True), backend.quantiles(values, [0.5], True)]
+    found.append(backend.quantiles(values, _SHARES))
+    if smoothness:
+        found.append(backend.spreads(frames.take(*region.neighbours(wanted)), True))
+    return found
 
 
-def sample_noise(take: Take, region: Region, indices: Indices) -> NoiseSample:
-    """Sample an image on the region's box at flat `indices`, with one call of `take`."""
-    parts = [indices, *(side for pair in neighbour_pairs(region, indices) for side in pair)]
-    values, *sides = np.split(take(np.concatenate(parts)), np.cumsum([*map(len, parts)])[:-1])
-    return NoiseSample(values, [b - a for a, b in zip(sides[::2], sides[1::2], strict=True)])
+def noise_samples(frames: Frames, fetched: list[Array]) -> list[NoiseSample]:
+    """Return what `sample_noise` found."""
+    units, (sds, medians, quantiles, *axes) = frames.units[:, None], fetched
+    scaled = [
+        sds[:, 0] * frames.units,
+        medians[:, 0] * frames.units / MAD_PER_SD,
+        quantiles * units,
+    ]
+    differences = axes[0] * np.dstack([units, units**0]) if axes else np.zeros((len(units), 0))
+    return [*map(NoiseSample, *(one.tolist() for one in (*scaled, differences)))]
 
 
-def neighbour_correlations(sample: NoiseSample, sd: float) -> Floats:
-    """Return each axis's lag-1 correlation; 0 where it cannot be told from that of white noise."""
-    correlations = np.zeros(len(sample.differences))
-    for axis, differences in enumerate(sample.differences):
-        if len(differences):
-            estimate = 1 - (robust_sd(differences) / sd) ** 2 / 2
-            if abs(estimate) > 3 * math.sqrt(2 / len(differences)):
-                correlations[axis] = estimate
-    return correlations
+def _neighbour_correlation(spread: float, count: float, sd: float) -> float:
+    """Return that at a lag of 1; 0 where it cannot be told from that of white noise."""
+    estimate = 1 - min(spread / sd, 1e9) ** 2 / 2
+    return estimate if count and abs(estimate) > 3 * math.sqrt(2 / count) else 0.0
 
 
 def width_from_correlation(correlations: Floats) -> Floats:
@@ -105,12 +96,14 @@ def noise_level(
             f"{name}: {region.voxels} voxels are too few to estimate the noise from. "
             "Give --noise-sd and --noise-fwhm, or a larger mask."
         )
-    sd = robust_sd(sample.values) if sd is None else sd
+    sd = sample.sd if sd is None else sd
     if sd > 0 and noise_vox is None:
-        correlations = neighbour_correlations(sample, sd)
-        if correlations.max() < 1 - 1e-9:
+        correlations = [_neighbour_correlation(*axis, sd) for axis in sample.differences]
+        if max(correlations) <= 0:
+            noise_vox = np.zeros(len(correlations))
+        elif max(correlations) < 1 - 1e-9:
             # No image can show a width beyond its own size.
-            noise_vox = np.minimum(width_from_correlation(correlations), region.shape)
+            noise_vox = np.minimum(width_from_correlation(np.array(correlations)), region.shape)
     if not sd > 0 or noise_vox is None:
         raise InputError(
             f"{name}: most voxels equal their neighbours, so the noise cannot be estimated. "

@@ -1,29 +1,37 @@
 """A map: one image of stationary Gaussian noise about a known mean, such as a z or t map."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Self
+from dataclasses import replace
+from functools import partial
+from typing import Self, cast
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats, Take
-from gpuscan.backends.protocol import Backend, Field
+from gpuscan.arrays import Array, Floats, Indices, Take
+from gpuscan.backends.cpu import CpuBackend
+from gpuscan.backends.protocol import MAD_PER_SD, Backend, Field
 from gpuscan.domains.lattice import Region, Tile
 from gpuscan.domains.support import both, search_region
 from gpuscan.errors import InputError
-from gpuscan.filters.scale_space import Filter, Layer
+from gpuscan.filters.scale_space import Filter, Layer, Unit
 from gpuscan.image import Image
 from gpuscan.models import estimates
-from gpuscan.models.base import QUICK_SAMPLE, ImageData, ImageModel, InputView, statistic_of
-from gpuscan.models.estimates import NOISE_SAMPLE, SPREAD_SAMPLE, median_spread, robust_sd
+from gpuscan.models.base import QUICK_SAMPLE, ImageData, InputView, statistic_of
+from gpuscan.models.estimates import (
+    NOISE_SAMPLE,
+    SPREAD_SAMPLE,
+    NoiseSample,
+    median_spread,
+    robust_sd,
+)
+from gpuscan.models.frame_model import FrameModel, rows_where
+from gpuscan.models.frames import FrameOnDisk, Frames
 from gpuscan.models.null_noise import unit_noise
 from gpuscan.models.uneven import Details, LocalSds
 from gpuscan.options import FWHM_PER_SIGMA, Options
 from gpuscan.theory.fields import TField, Z, field_type, through_table
 
-# Far beyond any real statistic, yet its square still fits float32.
-_LARGEST = 1e18
-
-_CACHED_VOXELS = 1 << 16
 # Below this, the formula's allowance for the sharp peaks of a t map turned into z is unreliable.
 _FEW_DF = 10
 # With more, t is within 5% of z at the threshold.
@@ -48,7 +56,7 @@ _UNEVEN = 1.1
 _SMOOTH = 0.3
 
 
-class MapModel(ImageModel):
+class MapModel(FrameModel):
     """Real noise has long-range correlation, which makes coarse layers wider than the model says.
 
     So unless the noise is given, a layer whose robust spread exceeds that of the image itself is
@@ -58,6 +66,9 @@ class MapModel(ImageModel):
 
     names = ("gaussian",)
     check_euler = True
+    sd: float
+    _resels: Floats
+    """How many independent values each layer has."""
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
@@ -72,6 +83,19 @@ class MapModel(ImageModel):
         zeros = self.zeros("background" if self.inflates else "rim")
         region, notices = search_region(data.image, data.mask, zeros, usable)
         return region, [*(data.background.notices if data.background else ()), *notices]
+
+    def needs_preparing(self, data: ImageData) -> bool:
+        as_z = statistic_of(data.image, self.options)[1] is None
+        return (
+            super().needs_preparing(data) or not as_z or self.options.background not in ("auto", 0)
+        )
+
+    def known_sd(self, data: ImageData) -> float | None:
+        return self._stated_sd(statistic_of(data.image, self.options)[0])
+
+    def _stated_sd(self, stat: str | None) -> float | None:
+        given = self.options.noise_sd
+        return given if isinstance(given, float) else 1.0 if stat or given is not None else None
 
     def _mean(self, data: ImageData) -> Array | float:
         if data.background is not None:
@@ -97,43 +121,75 @@ class MapModel(ImageModel):
     def totals(self, data: ImageData, values: Array) -> Floats:
         return np.array([np.ptp(values[self.region.searched])])
 
-    def estimate(self, header: Image, take: Take, totals: Callable[[], Floats]) -> None:
-        options, region = self.options, self.region
-        stat, df = statistic_of(header, options)
-        mapped = not isinstance(options.noise_sd, float | None)
-        sd = 1.0 if mapped else options.noise_sd or (1.0 if stat else None)
-        width = self.given_noise_width(region, header.noise_fwhm)
+    @classmethod
+    def estimate_all(
+        cls,
+        models: Sequence[Self],
+        headers: Sequence[Image],
+        frames: Frames,
+        totals: Sequence[Callable[[], Floats]],
+    ) -> None:
+        first, backend = models[0], frames.backend
+        region, (stat, df) = first.region, statistic_of(headers[0], first.options)
+        sd = first._stated_sd(stat)
+        width = first.given_noise_width(region, headers[0].noise_fwhm)
+        wanted = SPREAD_SAMPLE if sd and width is not None else NOISE_SAMPLE
+        measured = estimates.sample_noise(frames, region, wanted, width is None)
         if sd is None:
-            take = self._evened(take, header.grid.family == "medical")
-        if width is None:
-            sample = estimates.sample_noise(take, region, region.sample(NOISE_SAMPLE))
-        else:
-            sample = estimates.NoiseSample(
-                take(region.sample(SPREAD_SAMPLE if sd else NOISE_SAMPLE)), []
+            details = Details.of(frames, region, _MOST_BLOCKS)
+            measured += map(backend.spreads, (details.values, details.details))
+        fetched = backend.fetch(*measured)
+        samples = estimates.noise_samples(frames, fetched[: -2 if sd is None else None])
+        uneven = _unevenness(details, fetched[-2:], headers[0].grid.family) if sd is None else {}
+        for row, (local, with_seams) in uneven.items():
+            models[row].set_uneven(with_seams)
+            evened = FrameOnDisk(partial(_evened, frames.reader(row), region, local), 0.0)
+            again = estimates.sample_noise(evened, region, wanted, width is None)
+            (samples[row],) = estimates.noise_samples(evened, again)
+        before = None
+        for model, header, sample, total in zip(models, headers, samples, totals, strict=True):
+            if sample.quantiles[0] == sample.quantiles[-1] and not total()[0]:
+                raise InputError(
+                    f"{header.name} is constant over the search region, so there is nothing to "
+                    "find. Check that this is the image you meant, and not its mask."
+                )
+            model.sd, model.noise_vox = estimates.noise_level(
+                sample, region, sd, width, header.name
             )
-        if not np.ptp(sample.values) and not totals()[0]:
-            raise InputError(
-                f"{header.name} is constant over the search region, so there is nothing to find. "
-                "Check that this is the image you meant, and not its mask."
-            )
-        self.sd, self.noise_vox = estimates.noise_level(sample, region, sd, width, header.name)
-        self.source_type, self.key = field_type(df), (df, *self.noise_vox)
-        self.set_scales(self.noise_vox)
+            model.source_type, model.key = field_type(df), (df, *model.noise_vox.tolist())
+            if before is not None and before.key == model.key:
+                model.scales, model.notices, model._resels = (
+                    before.scales,
+                    before.notices,
+                    before._resels,
+                )
+            else:
+                model.set_scales(model.noise_vox)
+                sigmas = model.scales.sigma_vox(np.arange(model.scales.count))
+                model._resels = region.voxels / np.prod(
+                    np.maximum(FWHM_PER_SIGMA * sigmas, 1), axis=1
+                )
+            (before := model)._describe(header, sample, stat, sd is None, width is None)
 
-        fwhm = self.noise_vox * region.spacing * FWHM_PER_SIGMA
+    def _describe(
+        self, header: Image, sample: NoiseSample, stat: str | None, *estimated: bool
+    ) -> None:
+        options, df = self.options, self.source_type.df
+        fwhm = (self.noise_vox * self.region.spacing * FWHM_PER_SIGMA).tolist()
         self.noise |= {"model": "gaussian", "stat": stat, "df": df, "sd": self.sd, "fwhm": fwhm}
-        self.noise |= {"sd_estimated": sd is None, "fwhm_estimated": width is None}
+        self.noise |= dict(zip(("sd_estimated", "fwhm_estimated"), estimated, strict=True))
         self.resolved |= {"stat": stat, "df": df, "noise_sd": self.sd, "noise_fwhm": fwhm}
-        self.resolved |= {"noise_sd": options.noise_sd} if mapped else {}
+        self.resolved |= (
+            {} if isinstance(options.noise_sd, float | None) else {"noise_sd": options.noise_sd}
+        )
         background = 0.0 if options.background == "auto" else options.background
         self.resolved |= {"noise": "gaussian", "background": background}
-        if sd is None and header.grid.family == "medical":
+        if self.noise["sd_estimated"] and header.grid.family == "medical":
             self.warnings.append(
                 "The header states no statistic type, so the noise level is estimated from the "
                 "image. If it is a z or t map, pass --stat z, or --stat t --df N."
             )
-        resels = region.voxels / np.prod(np.maximum(FWHM_PER_SIGMA * self.scales.low_vox, 1))
-        self.warnings += _spread_warnings(sample.values / self.sd, resels, stat)
+        self.warnings += _spread_warnings(sample, self.sd, self._resels[0], stat)
         if (stat, header.stat) == ("z", "t") and np.max(header.df or 0) < _T_IS_Z:
             self.warnings.append(
                 f"{header.name} is marked as a t map. Unless it has been turned into z, p-values "
@@ -145,47 +201,31 @@ class MapModel(ImageModel):
                 "field. If you have the images behind it, use gpuscan group."
             )
 
-    def _evened(self, take: Take, medical: bool) -> Take:
-        """Allow for noise that is plainly uneven, and return a `take` that is rid of that.
-
-        Signal raises the values alone, and smoothness lowers the details alone, so both must agree.
-        """
-        found = Details.of(take, self.region, _MOST_BLOCKS)
-
-        def agreed(seams: bool) -> LocalSds:
-            each = [
-                found.blocks.local_sds(one, seams=seams) for one in (found.values, found.details)
-            ]
-            a, b = (np.log(one.sds / one.usual) for one in each)
-            sds = np.exp(np.median([a, b, 0 * a], axis=0))
-            return LocalSds(found.blocks.middles, sds, each[1].usual / each[0].usual)
-
-        local = agreed(seams=False)
-        if local.sds.max() < _UNEVEN * local.sds.min() or (medical and local.usual < _SMOOTH):
-            return take
-        self.set_uneven(agreed(seams=True))
-        return lambda at: take(at) / local.nearest(np.unravel_index(at, self.region.shape))
-
     def load(self, data: ImageData, values: Array, tile: Tile) -> None:
-        if not any("were clipped" in notice for notice in data.image.notices):
+        super().load(data, values, tile)
+        tied = (
+            self.census is None or max(self.census.at_least, self.census.at_greatest) >= _LEAST_TIES
+        )
+        if tied and not any("were clipped" in notice for notice in data.image.notices):
             self.warnings += _clipping_warnings(
                 values, values.take(self.region.sample(QUICK_SAMPLE))
             )
-        super().load(data, values, tile)
         if data.noise_sd is not None:
             self.local_sd = self.given_sd(data)
-        elif self.local_sd is not None:
-            self.values /= self.local_sd
+        elif self.uneven is not None:
+            self.local_sd = CpuBackend(1).apply_lattice(
+                "store", self.uneven.on(tile), None, None, None
+            )[0]
         self.plateaus, self._null_mean = values, self._mean(data)
         self._spreads = np.ones(1 + self.scales.count)
 
-    def standardise(self, data: Array) -> Floats:
-        flat = data.reshape(-1)
-        with np.errstate(over="ignore"):
-            # In parts, so that the second step finds its values in the cache.
-            for part in np.split(flat, range(_CACHED_VOXELS, len(flat), _CACHED_VOXELS)):
-                np.clip(np.divide(part, self.sd, out=part), -_LARGEST, _LARGEST, out=part)
-        return data.astype(np.float32, copy=False)
+    @classmethod
+    def standardise_all(cls, models: Sequence[Self], frames: Frames) -> dict[str, Field]:
+        backend, field = frames.backend, frames.field
+        backend.adjust(field, 0, frames.units / [model.sd for model in models])
+        for rows in rows_where([model.uneven is not None for model in models]):
+            backend.apply_lattice("divide", cls.lattice_of(models[rows]), field[rows], None, None)
+        return {"values": field}
 
     def filter(self, backend: Backend, keep_bytes: int) -> Filter:
         # An estimated width differs from image to image, so its variance maps serve only once.
@@ -194,37 +234,49 @@ class MapModel(ImageModel):
 
     @classmethod
     def layers(cls, filter: Filter, frames: Sequence[Self], peaks_only: bool) -> Iterator[Layer]:
-        backend, first, size = filter.backend, frames[0], frames[0].values.size
-        source, sds = filter.upload([one.values for one in frames]), [one.sd for one in frames]
-        sample = filter.region.sample(SPREAD_SAMPLE) + size * np.arange(len(frames))[:, None]
+        backend, first, size = filter.backend, frames[0], math.prod(filter.region.shape)
+        source, sds = cls.field(filter, frames), np.array([one.sd for one in frames])
+        points = backend.points(first.layer_sample())
+        medians: list[Field] = []
+        fetched: list[Floats] = []
 
-        def spread(field: Field, row: int) -> Floats:
+        def measure(field: Field) -> Field:
             known = first.sampled
-            found = median_spread(backend.gather(field, sample) if known is None else known[[row]])
-            for frame, one in zip(frames, found, strict=True):
-                frame._spreads[row] = one
-            return found
+            sample = (
+                backend.take(field, points)
+                if known is None
+                else backend.upload(known[[len(medians)]])
+            )
+            medians.append(backend.quantiles(sample, [0.5], True))
+            return medians[-1]
 
-        def unit_of(unit: Take, heights: Floats) -> Take:
-            return lambda at: unit(at) * heights[at // size]
+        def spreads(row: int) -> Floats:
+            if row >= len(fetched):
+                fetched.extend(
+                    one[:, 0] / MAD_PER_SD for one in backend.fetch(*medians[len(fetched) :])
+                )
+            return fetched[row]
 
-        own = spread(source, 0)
+        def unit(own: Take, row: int, at: Indices) -> Floats:
+            divisors = np.maximum(_ratio(spreads(row), spreads(0)), 1) if first.inflates else 1
+            return own(at) * (sds * divisors)[at // size]
+
+        measure(source)
         for row, layer in enumerate(filter.layers(source), 1):
-            excess = _ratio(spread(layer.values, row), own)
-            divisors = np.maximum(excess, 1) if first.inflates else np.ones(len(own))
-            if np.any(divisors > 1):
-                backend.rescale(layer.values, 1 / divisors)
-            yield Layer(layer.values, unit_of(layer.unit, sds * divisors))
+            median, plain = measure(layer.values), cast(Unit, layer.unit)
+            if first.inflates:
+                backend.deflate(layer.values, median, medians[0])
+            yield Layer(layer.values, replace(plain, on_host=partial(unit, plain.on_host, row)))
+        spreads(len(medians) - 1)
+        for frame, own in zip(frames, np.transpose(fetched), strict=True):
+            frame._spreads = own
 
     def review(self) -> list[str]:
         spreads = self._spreads if self.sampled is None else median_spread(self.sampled)
         excess, warnings = _ratio(spreads[1:], spreads[0]), [*self.notices]
         self.noise["guard"] = np.maximum(excess, 1) if self.inflates else None
-        sigmas = self.scales.sigma_vox(np.arange(self.scales.count))
-        resels = self.region.voxels / np.prod(np.maximum(FWHM_PER_SIGMA * sigmas, 1), axis=1)
-        error = _spread_error(resels)
-        beyond = np.log(np.maximum(excess, 1)) > np.log(1.1) + 3 * error
-        if beyond.any() and not self.inflates:
+        limits = math.inf if self.inflates else 1.1 * np.exp(3 * _spread_error(self._resels))
+        if (beyond := excess > limits).any():
             warnings.append(
                 f"Coarse scales vary up to {excess[beyond].max():.2f} times as much as the stated "
                 "noise allows, so their p-values may be too small. Leave out --noise-fwhm to have "
@@ -260,8 +312,41 @@ class MapModel(ImageModel):
             return np.where(np.isnan(z), np.nan, values).astype(np.float32)
 
         less = " less background" * (self.resolved["background"] != 0)
-        values = self.values if self.local_sd is None else self.values * self.local_sd
+
+        def values() -> Floats:
+            return self.values if self.local_sd is None else self.values * self.local_sd
+
         return InputView(name + less, self.region, values, restore)
+
+
+def _unevenness(
+    details: Details, spreads: list[Array], family: str
+) -> dict[int, tuple[LocalSds, LocalSds]]:
+    """For each frame whose noise is plainly uneven, return that without and with its seams.
+
+    Signal raises the values alone, and smoothness lowers the details alone, so both must agree.
+    """
+    blocks, count = details.blocks, len(spreads[0])
+    both, full = np.concatenate(spreads), np.repeat([details.values.shape[-1], details.full], count)
+
+    def agreed(seams: bool) -> tuple[LocalSds, Floats]:
+        sds, usual = blocks.local_sds(both, full, seams=seams)
+        a, b = np.split((sds.T / usual).T, 2)
+        middle = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), 1))
+        return LocalSds(blocks.middles, middle), usual[count:] / usual[:count]
+
+    local, roughness = agreed(seams=False)
+    each = local.sds.reshape(count, -1)
+    uneven = each.max(axis=1) >= _UNEVEN * each.min(axis=1)
+    rows = np.flatnonzero(uneven & ((roughness >= _SMOOTH) | (family != "medical"))).tolist()
+    with_seams = agreed(seams=True)[0] if rows else local
+    return {
+        row: (local.of(slice(row, row + 1)), with_seams.of(slice(row, row + 1))) for row in rows
+    }
+
+
+def _evened(take: Take, region: Region, local: LocalSds, at: Indices) -> Floats:
+    return take(at) / local.nearest(0, np.unravel_index(at, region.shape))
 
 
 def _ratio(spreads: Floats, own: Floats) -> Floats:
@@ -273,16 +358,17 @@ def _spread_error(resels: Floats) -> Floats:
     return 1.2 / np.sqrt(np.maximum(resels, 1))
 
 
-def _spread_warnings(z: Floats, resels: Floats, stat: str | None) -> list[str]:
-    """Say if standardised values cannot be noise of the stated kind and size, plus signal."""
-    if stat and resels > _ENOUGH_RESELS and z.min() >= 0:
+def _spread_warnings(sample: NoiseSample, sd: float, resels: Floats, stat: str | None) -> list[str]:
+    """Say if a sample cannot be noise of the stated kind and size, plus signal."""
+    lowest, below, median, above, _ = sample.quantiles
+    if stat and resels > _ENOUGH_RESELS and lowest >= 0:
         return [
             f"The map has no negative values, so it is hardly a {stat} map, and its p-values may "
             "be too small. Check --stat; F and χ² maps take --stat f and --stat chi2."
         ]
-    # Signal mostly widens one side. These are the median and one standard deviation about it.
-    narrower = np.diff(np.quantile(z, [0.1587, 0.5, 0.8413])).min()
-    spread, chance = float(median_spread(z)), float(np.exp(3 * _spread_error(resels)))
+    # Signal mostly widens one side.
+    narrower, spread = min(median - below, above - median) / sd, sample.spread / sd
+    chance = float(np.exp(3 * _spread_error(resels)))
     least, most = _SPREADS_ABOUT_ZERO
     if narrower > max(_MOST_SPREAD, chance) or spread > max(most, chance):
         cause = "signal is widespread, or the noise is larger"
@@ -299,7 +385,7 @@ def _spread_warnings(z: Floats, resels: Floats, stat: str | None) -> list[str]:
 def _clipping_warnings(values: Floats, sample: Floats) -> list[str]:
     """Report many ties at an extreme that noise alone would not reach."""
     sd = robust_sd(sample)
-    for extreme, end in ((values.max(), "highest"), (values.min(), "lowest")):
+    for extreme, end in ((float(values.max()), "highest"), (float(values.min()), "lowest")):
         if abs(extreme) > 3 * sd and (ties := np.count_nonzero(values == extreme)) >= _LEAST_TIES:
             nearby = np.count_nonzero(np.abs(values - extreme) < 0.5 * sd) - ties
             if ties > nearby:

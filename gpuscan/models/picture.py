@@ -2,32 +2,40 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy, deepcopy
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
-from gpuscan.arrays import Array, Floats, Indices, Take
-from gpuscan.backends.protocol import AxisFilter, Backend, Field
+from gpuscan.arrays import Array, Floats, Indices, Mask, Take
+from gpuscan.backends.cpu import CpuBackend
+from gpuscan.backends.portable import local_maxima
+from gpuscan.backends.protocol import LEAST_SHARE, AxisFilter, Backend, Field, Floors
 from gpuscan.domains.lattice import Region, Tile
-from gpuscan.domains.support import search_region, with_filled_cores
+from gpuscan.domains.support import (
+    may_saturate,
+    saturated,
+    search_region,
+    values_at,
+    with_filled_cores,
+)
 from gpuscan.errors import InputError
 from gpuscan.filters.difference import DifferenceFilter
-from gpuscan.filters.gaussian import filtered
+from gpuscan.filters.gaussian import covered
 from gpuscan.filters.scale_space import DEFAULT_FWHM_VOX, DEFAULT_RANGE, Filter, Layer
-from gpuscan.image import Image
-from gpuscan.models.base import QUICK_SAMPLE, ImageData, ImageModel, statistic_of
+from gpuscan.image import Image, OnDevice
+from gpuscan.models.base import QUICK_SAMPLE, ImageData, InputView, statistic_of
 from gpuscan.models.brightness import NoiseCurve
-from gpuscan.models.estimates import NOISE_SAMPLE
-from gpuscan.models.texture import Texture, probe, stencil
+from gpuscan.models.frame_model import FrameModel, rows_where
+from gpuscan.models.frames import Frames
+from gpuscan.models.texture import Texture, blocks_of, stencil
 from gpuscan.models.uneven import Details, LocalSds
 from gpuscan.options import Options
 
 # A map of noise has half of its values on each side of 0, and one with much signal a quarter.
 _LOPSIDED = 0.1
-# Fewer voxels, or details, do not show what the noise is.
-_LEAST_VOXELS, _LEAST_DETAILS = 64, 30
+# Fewer voxels do not show what the noise is.
+_LEAST_VOXELS = 64
 # They cover 1024² pixels whole, and a quarter of 2048².
 _MOST_BLOCKS = 4096
 # An object needs room for its surroundings; anything wider than a quarter of the picture is those.
@@ -37,18 +45,26 @@ _WIDEST_SHARE, _WIDEST_VOX = 1 / 4, 24
 _PLAIN_SKEW = 1.0
 
 
-class PictureModel(ImageModel):
-    """The noise is evened out for brightness, then for place, and then for each layer's width."""
+class PictureModel(FrameModel):
+    """The noise is evened out for brightness, then for place, and then for each layer's width.
+
+    Beside ``values``, its fields are ``scaled``: the brightness above `NoiseCurve.dark`, in
+    standard deviations of the noise there; and if it `is_uneven`, ``local_sd``.
+    """
 
     names = ("gaussian",)
     default_tail = "positive"
     kernel = DifferenceFilter
     context = 5.0
+    origin = None
     curve: NoiseCurve
-    scaled: Floats
-    """The picture in its own units but for `NoiseCurve.scaled`."""
-    divisors: list[LocalSds]
-    """The texture's layers, as far as they have been swept."""
+    _allowance: float
+    _given_sd: Floats | None = None
+    _inside: Any = None
+    """Of the texture's points in the whole region, those whose stencil has data."""
+    _divisors: Floats | None = None
+    """(layers, *blocks): the texture, once it has been swept."""
+    _skews: Floats = np.zeros(0)
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
@@ -67,6 +83,12 @@ class PictureModel(ImageModel):
         fewer, more = sorted([int(np.sum(sample < 0)), int(np.sum(sample > 0))])
         return math.prod(header.grid.shape) >= _LEAST_VOXELS and fewer < _LOPSIDED * (fewer + more)
 
+    def known_sd(self, data: ImageData) -> float | None:
+        given, at = data.noise_sd, Region.of(data.image.grid, None).sample(QUICK_SAMPLE)
+        if given is None:
+            return self.options.noise_sd
+        return float(np.fmax.reduce(values_at(given.values, at), initial=0)) or None
+
     def locate(self, data: ImageData) -> tuple[Region, list[str]]:
         zeros = "data" if self.options.noise_sd else self.zeros()
         return search_region(with_filled_cores(data.image), data.mask, zeros, data.with_noise())
@@ -81,117 +103,228 @@ class PictureModel(ImageModel):
             self.region.crop(data.noise_sd.values)[self.region.searched], dtype=float
         ).sum()
 
-    def estimate(self, header: Image, take: Take, totals: Callable[[], Floats]) -> None:
-        options, region, sd = self.options, self.region, self.options.noise_sd
+    @classmethod
+    def estimate_all(
+        cls,
+        models: Sequence[Self],
+        headers: Sequence[Image],
+        frames: Frames,
+        totals: Sequence[Callable[[], Floats]],
+    ) -> None:
+        first = models[0]
+        options, region, sd = first.options, first.region, first.options.noise_sd
         if sd is None:
-            self._measure_noise(take, header.name)
+            cls._measure_noise(models, headers, frames)
         else:
-            usual = sd if isinstance(sd, float) else math.exp(totals() / region.voxels)
-            self.curve = NoiseCurve(float(np.median(take(region.sample(1000)))), usual**2, 0)
-        widest = min(_WIDEST_SHARE * max(region.shape), _WIDEST_VOX, self.widest_vox)
+            usual = sd if isinstance(sd, float) else math.exp(totals[0]() / region.voxels)
+            medians = frames.backend.quantiles(frames.take(region.sample(1000)), [0.5])
+            darks = frames.origins + frames.units * frames.backend.fetch(medians)[0][:, 0]
+            for model, dark in zip(models, darks.tolist(), strict=True):
+                model.curve = NoiseCurve(dark, usual**2, 0)
+        widest = min(_WIDEST_SHARE * max(region.shape), _WIDEST_VOX, first.widest_vox)
         ratio = max(widest / DEFAULT_FWHM_VOX, DEFAULT_RANGE)
-        self.set_scales(self.given_noise_width(region), "noise", 0.0, ratio)
-        self.key = (*self.scales.high_vox,)
-        self.texture = Texture(region, self.scales, sum(self.signs))
-        curve, self._allowance = self.curve, self._ridge_allowance()
-        self.noise |= {"model": "gaussian", "background": "local", "sd": math.sqrt(curve.variance)}
-        self.noise |= {"dark": curve.dark, "gain": curve.gain, "sd_estimated": sd is None}
-        self.resolved |= {"noise": "gaussian", "background": "local", "noise_sd": sd}
-        self.resolved["noise_fwhm"] = options.noise_fwhm
-        self.warnings += options.unused("with a local background")
+        first.set_scales(first.given_noise_width(region), "noise", 0.0, ratio)
+        inside = (
+            None
+            if region.mask is None
+            else region.mask.take(stencil(region, first.layer_sample())).all(axis=0)
+        )
+        shared = (
+            first.scales,
+            first.notices,
+            (*first.scales.high_vox.tolist(),),
+            first._ridge_allowance(),
+            inside,
+        )
+        warnings = options.unused("with a local background")
         if options.background == "auto":
-            self.warnings.append(
+            warnings.append(
                 "The values do not centre on 0, so this is taken to be a raw picture, and searched "
                 "against its local background. --background NUMBER gives a fixed one."
             )
+        for model in models:
+            model.scales, model.notices, model.key, model._allowance, model._inside = shared
+            dark, variance, gain, *_ = model.curve
+            model.noise |= {"model": "gaussian", "background": "local", "sd": math.sqrt(variance)}
+            model.noise |= {"dark": dark, "gain": gain, "sd_estimated": sd is None}
+            model.resolved |= {"noise": "gaussian", "background": "local", "noise_sd": sd}
+            model.resolved["noise_fwhm"] = options.noise_fwhm
+            model.warnings += warnings
 
-    def _measure_noise(self, take: Take, name: str) -> None:
-        blocks, values, means, details = Details.of(take, self.region, _MOST_BLOCKS)
-        known = np.flatnonzero(np.isfinite(details))
-        if len(known) < _LEAST_DETAILS or not np.ptp(means.take(known)):
-            raise InputError(
-                f"{name} is constant over the search region, or that is too small or thin to show "
-                "its noise. Give --noise-sd or a larger --mask; for counts, --noise poisson."
-            )
-        known, levels = (
-            known[:: len(known) // NOISE_SAMPLE + 1],
-            np.unique(values[np.isfinite(values)]),
+    @classmethod
+    def _measure_noise(
+        cls, models: Sequence[Self], headers: Sequence[Image], frames: Frames
+    ) -> None:
+        backend, (blocks, *sampled, full) = (
+            frames.backend,
+            Details.of(frames, models[0].region, _MOST_BLOCKS),
         )
-        self.curve = curve = NoiseCurve.fit(means.take(known), details.take(known), levels)
-        sds = math.sqrt(curve.variance) * curve.relative_sd(curve.scaled(means))
-        self.set_uneven(blocks.local_sds(details / sds, math.sqrt(curve.least / curve.variance)))
+        curves: list[Any] = [*map(NoiseCurve.fit, *backend.fetch(*sampled))]
+        for model, header, curve, *scales in zip(
+            models, headers, curves, frames.origins.tolist(), frames.units.tolist(), strict=True
+        ):
+            if curve is None:
+                raise InputError(
+                    f"{header.name} is constant over the search region, or that is too small or "
+                    "thin to show its noise. Give --noise-sd or a larger --mask; for counts, "
+                    "--noise poisson."
+                )
+            model.curve = curve.in_units(*scales)
+        (dark, variance, gain, least, _), (_, means, details) = np.transpose(curves), sampled
+        # In two steps, the means become the variances that the curves give them.
+        backend.adjust(means, dark, gain / variance, LEAST_SHARE - 1)
+        backend.adjust(means, -1, variance, high=np.inf)
+        (spreads,) = backend.fetch(backend.spreads(backend.combine("over_root", details, means)))
+        local = LocalSds(
+            blocks.middles, blocks.local_sds(spreads, full, np.sqrt(least / variance))[0]
+        )
+        for row, model in enumerate(models):
+            model.set_uneven(local.of(slice(row, row + 1)))
 
     def load(self, data: ImageData, values: Array, tile: Tile) -> None:
         super().load(data, values, tile)
         if data.noise_sd is not None:
-            self.local_sd = self.given_sd(data) / np.float32(math.sqrt(self.curve.variance))
-        self.scaled = self.curve.scaled(values)
-        self.texture = deepcopy(self.texture)
-        self.divisors = self.texture.layers
+            self._given_sd = self.given_sd(data) / np.float32(math.sqrt(self.curve.variance))
         self.noise["guard"] = np.ones(self.scales.count) if self.inflates else None
+        if self.options.noise_sd or (self.census and self.census.at_least < values.size / 4):
+            return
         sample = values.take(self.region.sample(QUICK_SAMPLE))
-        if not self.options.noise_sd and np.mean(sample == sample.min()) >= 0.5:
+        if np.mean(sample == sample.min()) >= 0.5:
             self.warnings.append(
                 "Most values are at the picture's lowest level, so the noise is far from Gaussian "
                 "and weak peaks may be false. If these are counts, pass --noise poisson."
             )
 
-    def standardise(self, data: Array) -> Floats:
-        return self.stabilised(self.curve.scaled(data))
+    @property
+    def is_uneven(self) -> bool:
+        return self.uneven is not None or self._given_sd is not None
 
-    def stabilised(self, scaled: Floats) -> Floats:
-        values, mask = self.curve.stabilise(scaled), self.region.mask
-        return values if mask is None else values * mask
+    @classmethod
+    def standardise_all(cls, models: Sequence[Self], frames: Frames) -> dict[str, Field]:
+        backend, scaled, first = frames.backend, frames.field, models[0]
+        dark, variance, gain, *_ = np.transpose([model.curve for model in models])
+        backend.adjust(
+            scaled, (dark - frames.origins) / frames.units, frames.units / np.sqrt(variance)
+        )
+        values = backend.stabilise(scaled, gain / np.sqrt(variance)) if gain.any() else scaled
+        if first.region.mask is not None:
+            values = backend.combine("multiply", values, backend.upload(first.region.mask[None]))
+        fields, even = (
+            {"values": values, "scaled": scaled},
+            np.array([one.uneven is None for one in models]),
+        )
+        if first._given_sd is not None:
+            fields["local_sd"] = backend.upload(np.array([model._given_sd for model in models]))
+        elif not even.all():
+            fields["local_sd"] = backend.apply_lattice(
+                "store", cls.lattice_of(models), None, None, None
+            )
+            _make_ones(backend, fields["local_sd"], even)
+        return fields
 
-    def with_values(self, values: Floats) -> Self:
-        """Return a model that searches other values as these were, and measures their texture."""
-        other = copy(self)
-        other.values, other.sampled = values, None
-        other.texture = Texture(self.region, self.scales, None)
-        return other
+    def measured(self) -> Mask | None:
+        """Mark the voxels that hold data and are not saturated; None if all do."""
+        census, region = self.census, self.region
+        if census is not None:
+            ends = {1: (census.greatest, census.at_greatest), -1: (-census.least, census.at_least)}
+            if not any(may_saturate(*ends[sign]) for sign in self.signs):
+                return None
+        original, inside = region.crop(self.image.values), region.searched
+        clipped = np.any([saturated(original, inside, sign) for sign in self.signs], axis=0)
+        return inside & np.isfinite(original) & ~clipped
 
     def layer_sample(self) -> Indices:
-        return self.texture.stencil[0]
+        return blocks_of(self.region.shape).points.ravel()
 
-    def _probe(self, backend: Backend, layer: Field, around: Indices) -> Floats:
-        empty = self.scaled.take(around[0]) <= self.curve.scaled(np.array(self.curve.empty))
-        return np.where(empty, np.float32(np.nan), probe(backend, layer, around))
+    def texture(self, frames: int, sign: int | None) -> Texture:
+        """Return an empty one: for the whole picture if that was sampled and `sign` is given."""
+        if self.tile.whole_shape == self.region.shape or (
+            sign is not None and self.sampled is not None
+        ):
+            return Texture(self.tile.whole_shape, self._inside, self.scales, sign, frames)
+        inside: Any = self.region.searched.take(stencil(self.region, self.layer_sample())).all(
+            axis=0
+        )
+        return Texture(self.region.shape, inside, self.scales, sign, frames)
+
+    @classmethod
+    def _prober(
+        cls, filter: Filter, frames: Sequence[Self], at: Indices
+    ) -> Callable[[Field], tuple[Field, Field]]:
+        """Return `Backend.probe` at some points, with no slope where the picture is empty."""
+        backend, around, gaps = (
+            filter.backend,
+            filter.backend.points(stencil(filter.region, at)),
+            None,
+        )
+        dark, variance, *_, empty = np.transpose([frame.curve for frame in frames])[..., None]
+        if np.isfinite(empty).any():
+            (scaled,) = backend.fetch(
+                backend.take(cls.field(filter, frames, "scaled"), backend.points(at))
+            )
+            # The limit is a mean of equal values if they fill a bin, and must hold them.
+            gaps = backend.upload(
+                np.where(scaled <= (empty - dark) / np.sqrt(variance) + 1e-5, np.nan, 1)
+            )
+
+        def probe(layer: Field) -> tuple[Field, Field]:
+            heights, slopes = backend.probe(layer, around)
+            return heights, slopes if gaps is None else backend.combine("multiply", slopes, gaps)
+
+        return probe
 
     def sampled_layers(self, filter: Filter, at: Indices) -> Floats:
-        around, layers = stencil(self.region, at), _evened(filter, [self])
-        return np.vstack([self._probe(filter.backend, layer.values, around) for layer, _ in layers])
+        if not len(at):
+            return np.zeros((2 * self.scales.count, 0), np.float32)
+        probe, layers = (
+            self._prober(filter, [self], at),
+            _evened(filter, [self], self.field(filter, [self])),
+        )
+        return np.vstack(
+            [row for one in layers for row in filter.backend.fetch(*probe(one.values))]
+        )
 
     @classmethod
     def layers(cls, filter: Filter, frames: Sequence[Self], peaks_only: bool) -> Iterator[Layer]:
-        backend = filter.backend
-        for number, (layer, divided) in enumerate(_evened(filter, frames)):
-            evened = _with_noise(layer, divided, 0)
-            each = [one._divisor(backend, evened, item, number) for item, one in enumerate(frames)]
-            if any(np.ptp(one.sds) for one in each):
-                field = filter.upload([1 / one.on(frames[0].tile) for one in each])
-                layer = layer._replace(values=backend.combine("multiply", layer.values, field))
-                factor: Take = partial(backend.gather, field)
-            else:
-                factors = 1 / np.array([one.sds.max() for one in each])
-                backend.rescale(layer.values, factors)
-                factor = partial(_of_item, factors, frames[0].values.size)
-            yield _with_noise(layer, [*divided, factor], frames[0]._allowance)
+        first = frames[0]
+        texture = first.texture(len(frames), sum(first.signs)) if first._divisors is None else None
+        yield from cls.divided(filter, frames, cls.field(filter, frames), texture)
+        if texture is not None:
+            divisors = np.stack([layer.sds for layer in texture.layers], axis=1)
+            guards = np.median(divisors.reshape(*divisors.shape[:2], -1), axis=2)
+            for frame, *own, guard in zip(frames, divisors, texture.skews, guards, strict=True):
+                (frame._divisors, frame._skews) = own
+                frame.noise["guard"] = guard if first.inflates else None
 
-    def _divisor(self, backend: Backend, layer: Any, item: int, number: int) -> LocalSds:
-        values = layer.values[item : item + 1]
+    @classmethod
+    def divided(
+        cls, filter: Filter, frames: Sequence[Self], source: Field, texture: Texture | None
+    ) -> Iterator[Layer]:
+        """Yield the layers of `source`, which are added to any `texture`.
 
-        def deepest(sign: int) -> float:
-            at = backend.local_maxima([values], 0, -sign, np.ones(1)) + item * self.values.size
-            return layer.ceiling(at, -sign).max() if len(at) else 0.0
-
-        if len(self.texture.layers) == number and self.sampled is not None:
-            self.texture.add(self.sampled[2 * number : 2 * number + 2])
-        elif len(self.texture.layers) == number:
-            probed = self._probe(backend, values, self.texture.stencil) if self.inflates else None
-            self.texture.add(probed, lambda: min(map(deepest, self.signs)))
-        if self.inflates:
-            self.noise["guard"][number] = np.median(self.divisors[number].sds)
-        return self.divisors[number]
+        They are divided by the frames' own, or by that one until those are known.
+        """
+        backend, first = filter.backend, frames[0]
+        known: Any = (
+            None if first._divisors is None else np.array([frame._divisors for frame in frames])
+        )
+        middles = blocks_of(first.tile.whole_shape).middles
+        sampled = first.sampled if known is None else None
+        wanted = texture is not None and first.inflates and sampled is None
+        probe = cls._prober(filter, frames, first.layer_sample()) if wanted else None
+        for number, layer in enumerate(_evened(filter, frames, source)):
+            if texture is not None and sampled is not None:
+                heights, slopes = (backend.upload(sampled[[2 * number + k]]) for k in (0, 1))
+                texture.add(backend, (heights, slopes))
+            elif texture is not None:
+                deepest = partial(_deepest, backend, layer, first.signs)
+                texture.add(backend, None if probe is None else probe(layer.values), deepest)
+            divisors = (
+                texture.layers[-1]
+                if known is None and texture
+                else LocalSds(middles, known[:, number])
+            )
+            yield _over(backend, layer, divisors, first.tile, first._allowance)
 
     def _ridge_allowance(self) -> float:
         """Return how much lower the square of a z may be along a ridge, for the same p-value.
@@ -205,53 +338,85 @@ class PictureModel(ImageModel):
         return max(2 * math.log(chances.prod() / chances.max()), 0)
 
     def review(self) -> list[str]:
-        skews = sum(self.signs) * np.array([0, *self.texture.skews])
+        skews = sum(self.signs) * np.array([0, *self._skews])
         if -skews.min() < max(_PLAIN_SKEW, skews.max()):
             return self.notices
         look, other = ("dark", "negative") if self.tail == "positive" else ("bright", "positive")
         return [*self.notices, f"The objects in this picture look {look}; pass --tail {other}."]
 
+    def view(self) -> InputView:
+        if not isinstance(self.stored, OnDevice):
+            return super().view()
+        dark, sd, scaled = (
+            self.curve.dark,
+            self.noise["sd"],
+            cast(Any, partial(self.on_host, "scaled")),
+        )
+        return InputView("Image", self.region, scaled, lambda values: dark + sd * values)
+
     def draw(self, rng: np.random.Generator) -> Array:
         """White noise of the picture's own size in each place, on a level background."""
-        sd = math.sqrt(self.curve.variance) * (1 if self.local_sd is None else self.local_sd)
+        local: Any = self.on_host("local_sd") if self.is_uneven else 1
+        sd = math.sqrt(self.curve.variance) * local
         return self.curve.dark + sd * rng.standard_normal(self.region.shape)
 
 
-def _evened(filter: Filter, frames: Sequence[PictureModel]) -> Iterator[tuple[Layer, list[Take]]]:
-    """Yield each layer over the noise that its kernel meets; and what gives that factor, if any."""
-    backend, shape, local = filter.backend, filter.region.shape, None
-    layers = filter.layers(filter.upload([frame.values for frame in frames]))
-    if all(frame.local_sd is None for frame in frames):
-        yield from ((layer, []) for layer in layers)
-        return
-    ones = np.ones((len(frames), *shape), np.float32)
-    variance = filter.upload([ones[0] if f.local_sd is None else f.local_sd**2 for f in frames])
-    for number, layer in enumerate(layers):
+def _make_ones(backend: Backend, field: Field, items: Mask) -> None:
+    """Make some items exactly 1, so that a frame's result does not depend on those beside it."""
+    for rows in rows_where(items):
+        backend.adjust(field[rows], 0, 1, 1, 1)
+
+
+def _evened(filter: Any, frames: Sequence[PictureModel], source: Field) -> Iterator[Layer]:
+    """Yield each layer over the noise that its kernel meets."""
+    backend, shape, evening = filter.backend, filter.region.shape, None
+    source, even = backend.for_smoothing(source), np.array([not one.is_uneven for one in frames])
+    for number in range(filter.scales.count):
         # An estimated noise is smooth already.
-        if local is None or frames[0].options.noise_sd:
+        if not even.all() and (number == 0 or frames[0].options.noise_sd):
+            sds = frames[0].field(filter, frames, "local_sd")
             axes = zip((taps**2 for taps in filter.terms(number)[0]), shape, strict=True)
-            means = [AxisFilter(taps, 1 / filtered(np.ones(n), taps)) for taps, n in axes]
-            local = backend.combine(
-                "over_root", backend.upload(ones), backend.smooth(variance, means)
-            )
-        evened = layer._replace(values=backend.combine("multiply", layer.values, local))
-        yield evened, [partial(backend.gather, local)]
+            means = [AxisFilter(taps, 1 / covered(length, taps)) for taps, length in axes]
+            variance = backend.smooth(squares := backend.combine("multiply", sds, sds), means)
+            _make_ones(backend, squares, even | True)
+            _make_ones(backend, evening := backend.combine("over_root", squares, variance), even)
+            del squares, variance
+        yield filter.apply(source, number, evening)
 
 
-def _of_item(factors: Floats, size: int, at: Indices) -> Floats:
-    return factors[at // size]
+def _deepest(backend: Backend, layer: Layer, signs: tuple[int, ...]) -> Floats:
+    """Return the prominence of each frame's deepest pit; for both signs, the lesser."""
+    assert layer.ceiling is not None
+    depths = np.zeros((len(signs), layer.values.shape[0]))
+    for own, sign in zip(depths, signs, strict=True):
+        if len(at := local_maxima(backend, [layer.values], 0, Floors(-sign, 1))):
+            np.maximum.at(own, at // math.prod(layer.values.shape[1:]), layer.ceiling(at, -sign))
+    return depths.min(axis=0)
 
 
-def _with_noise(layer: Layer, factors: list[Take], allowance: float) -> Layer:
-    """Bring a layer's unit and ceiling, which are for white noise, into line with its values."""
-    unit, prominence = layer.unit, layer.ceiling
-    assert prominence is not None
+def _over(
+    backend: Backend, layer: Layer, divisors: LocalSds, tile: Tile, allowance: float
+) -> Layer:
+    """Divide a layer in place, and bring its unit and its ceiling into line with that."""
+    (values, unit), prominence = layer[:2], layer.ceiling
+    each, size = divisors.sds.reshape(values.shape[0], -1), math.prod(values.shape[1:])
+    varies, lattice = np.ptp(each, axis=1) > 0, divisors.on(tile)
+    for rows in rows_where(varies):
+        backend.apply_lattice(
+            "divide", lattice._replace(values=lattice.values[rows]), values[rows], None, None
+        )
+    if np.any((constants := np.where(varies, 1, each[:, 0])) != 1):
+        backend.adjust(values, 0, 1 / constants)
 
-    def factor(at: Indices) -> Any:
-        return math.prod(each(at) for each in factors)
+    def divisor(at: Indices) -> Floats:
+        found = constants[items := at // size]
+        if (own := varies[items]).any():
+            found[own] = CpuBackend(1).lattice_at(lattice, at[own])
+        return found
 
     def ceiling(at: Indices, sign: int) -> Floats:
-        z = prominence(at, sign) * factor(at)
+        assert prominence is not None
+        z = prominence(at, sign) / divisor(at)
         return np.where(z > 0, np.sqrt(z**2 + allowance), 0)
 
-    return layer._replace(unit=lambda at: unit(at) / factor(at), ceiling=ceiling)
+    return Layer(values, lambda at: unit(at) * divisor(at), ceiling=ceiling)

@@ -12,7 +12,7 @@ from gpuscan.arrays import Array, Floats
 from gpuscan.backends.protocol import AxisFilter, Factor, Field, Remapping
 from gpuscan.domains.lattice import Region, outer
 from gpuscan.filters.gaussian import GaussianFilter, filtered, kernel_power
-from gpuscan.filters.scale_space import Layer
+from gpuscan.filters.scale_space import Layer, Unit
 from gpuscan.theory.rabinowitz_siegmund import NormalScores, normal_scores
 
 # Estimating the rate takes a share of a kernel's variance; less than this is not worth a map.
@@ -175,10 +175,11 @@ class ScoreFilter(GaussianFilter):
         step = self.step(layer)
         values = self.backend.smooth(source, step.filters, step.gain)
         self.backend.remap(values, step.skew, step.cap, step.table, least)
-        return Layer(values, lambda at: np.ones(len(at)))
+        return Layer(values, Unit(lambda at: np.ones(len(at))))
 
     def layers(self, source: Field, peaks_only: bool = False) -> Iterator[Layer]:
         least = _LEAST_MAPPED if peaks_only else -math.inf
+        source = self.backend.for_smoothing(source)
         return (self.apply(source, layer, least) for layer in range(self.scales.count))
 
     def has_shortcut(self, threshold: float) -> bool:

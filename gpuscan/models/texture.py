@@ -5,13 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuscan.arrays import Floats, Indices
+from gpuscan.arrays import Floats, Indices, Mask
 from gpuscan.backends.protocol import Backend, Field
 from gpuscan.domains.lattice import Region
 from gpuscan.filters.scale_space import Scales
-from gpuscan.models.base import EVEN
-from gpuscan.models.estimates import robust_sd
-from gpuscan.models.uneven import Blocks, LocalSds
+from gpuscan.models.uneven import EVEN, Blocks, LocalSds
 
 # For each number of axes, a block's least side and the voxels taken along it: about 500 in all.
 _BLOCKS, _MOST_BLOCKS = {1: (1024, 512), 2: (48, 22), 3: (20, 8)}, 128
@@ -21,22 +19,24 @@ _LEAST_SIGMAS = 16
 # So the latter stands, unless it is three such errors higher.
 _FLATTEST, _MARGIN = 1 / 3, 1.1
 _LEAST_VALUES = 30
+# A lower squared slope is that of padding, and not of noise.
+_LEVEL = 1e-8
 # The kernel reaches about 10σ to each side.
 _FILLED_SIGMAS = 20
 
 
+def blocks_of(shape: tuple[int, ...]) -> Blocks:
+    side, looks = _BLOCKS[len(shape)]
+    return Blocks.of(shape, (side,), _MOST_BLOCKS, looks)
+
+
 def stencil(region: Region, at: Indices) -> Indices:
-    """Return (1 + 2 axes, n): flat indices, and those of their neighbours ahead and behind."""
-    places = np.column_stack(np.unravel_index(at, region.shape))
-    steps = (region.strides * ((places > 0) & (places < np.subtract(region.shape, 1)))).T
+    """Return (1 + 2 axes, n): points, and their neighbours ahead and behind."""
+    places = np.array(np.unravel_index(at, region.shape))
+    steps = region.strides[:, None] * (
+        (places > 0) & (places < np.subtract(region.shape, 1)[:, None])
+    )
     return np.vstack([at, at + steps, at - steps])
-
-
-def probe(backend: Backend, layer: Field, stencil: Indices) -> Floats:
-    """Return (2, n): one item's values, and its squared slope."""
-    found = backend.gather(layer, stencil)
-    ahead, behind = np.split(found[1:], 2)
-    return np.array([found[0], np.sum((ahead - behind) ** 2, axis=0)])
 
 
 class Texture:
@@ -44,66 +44,87 @@ class Texture:
     wherever they are high. So the flattest places of a layer show its noise alone.
     """
 
-    def __init__(self, region: Region, scales: Scales, sign: int | None) -> None:
-        """`sign` is that of the objects sought, 0 for both; or None if no search depends on it."""
-        side, looks = _BLOCKS[len(region.shape)]
-        self.blocks = Blocks.of(region, np.array(side), _MOST_BLOCKS, looks)
-        self.stencil = stencil(region, self.blocks.indices.ravel())
-        self._lattice = [len(middles) for middles in self.blocks.middles]
-        inside = region.searched.reshape(-1)[self.stencil].all(axis=0)
-        self._inside = inside.reshape(*self._lattice, -1).sum(axis=-1, keepdims=True)
-        self._sides, self._scales, self._sign = np.divide(region.shape, self._lattice), scales, sign
-        self.layers: list[LocalSds] = []
-        self.skews: list[float] = []
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        inside: Mask | None,
+        scales: Scales,
+        sign: int | None,
+        frames: int,
+    ) -> None:
+        """`inside` marks the points of `blocks_of` whose whole stencil has data, if not all do.
 
-    def add(self, probed: Floats | None, deepest: Callable[[], float] = lambda: math.inf) -> None:
-        """Measure the next layer from its `probe`; None says that the noise is white.
-
-        `deepest` gives the prominence of the layer's deepest pit.
+        `sign` is that of the objects sought, 0 for both; or None if no search depends on it.
         """
-        sds: Floats = np.ones(self._lattice)
-        skew = 0.0
+        self._blocks = blocks = blocks_of(shape)
+        inside = np.ones(blocks.points.size, bool) if inside is None else inside
+        # What is left of a block that is mostly empty may be all objects.
+        self._least = inside.reshape(len(blocks.points), -1).sum(axis=1) / 2
+        self._shape, self._scales, self._sign = np.array(shape), scales, sign
+        self._shares, self._has_shares = np.ones((frames, len(self._least))), np.zeros(frames, bool)
+        self.layers: list[LocalSds] = []
+        self.skews = np.zeros((frames, scales.count))
+
+    def add(
+        self,
+        backend: Backend,
+        probed: tuple[Field, Field] | None,
+        deepest: Callable[[], Floats] | None = None,
+    ) -> None:
+        """Measure the next layer from `Backend.probe`; None says that the noise is white.
+
+        `deepest` gives the prominence of each frame's deepest pit.
+        """
+        sds, number = np.ones(self._shares.shape), len(self.layers)
+        sigma = self._scales.sigma_vox(number)
+        # Whether one object may fill the layer.
+        filled = np.prod(self._shape / sigma / _FILLED_SIGMAS) < 1
         if probed is not None:
-            heights, slopes = np.where(probed[1] > 1e-8, probed, np.nan).reshape(2, *sds.shape, -1)
-            count = np.isfinite(slopes).sum(axis=-1, keepdims=True)
-            # What is left of a block that is mostly empty may be all objects.
-            heights = np.where(count >= self._inside / 2, heights, np.nan)
-            count = _FLATTEST * count
-            steepest = np.take_along_axis(np.sort(slopes), count.astype(int), -1)
-            flat = np.where(slopes < steepest, heights, np.nan)
-            if np.count_nonzero(np.isfinite(flat)) >= _LEAST_VALUES:
-                sds = self._spread(heights, flat, deepest)
-                squares = np.square(known := heights[np.isfinite(heights)], dtype=float)
-                skew = np.mean(squares * known) / squares.mean() ** 1.5
-        if np.ptp(np.log(sds)) < EVEN:
-            sds = np.full_like(sds, sds.max())
-        self.layers.append(LocalSds(self.blocks.middles, sds))
-        self.skews.append(0 if self._filled(len(self.skews)) else skew)
+            heights, flat = (one.reshape(*sds.shape, -1) for one in probed)
+            sums = backend.keep_flattest(heights, flat, self._least, _LEVEL, _FLATTEST)
+            sums, middles = backend.fetch(
+                sums, backend.quantiles(flat.reshape(len(sds), -1), [0.5])
+            )
+            flats, count, squares, cubes = sums.sum(axis=1).T
+            if (known := flats >= _LEAST_VALUES).any():
+                renew = ~self._has_shares | (
+                    min(self._shape / self._blocks.counts / sigma) > _LEAST_SIGMAS
+                )
+                found = self._spreads(
+                    backend, heights, flat, np.where(known, middles[:, 0], 0), known & renew
+                )
+                sds[known] = self._limited(found, deepest if filled else None)[known]
+                if not filled:
+                    self.skews[known, number] = (cubes * count**0.5)[known] / squares[known] ** 1.5
+        greatest = sds.max(axis=1, keepdims=True)
+        sds = np.where(greatest < sds.min(axis=1, keepdims=True) * math.exp(EVEN), greatest, sds)
+        self.layers.append(LocalSds(self._blocks.middles, sds.reshape(-1, *self._blocks.counts)))
 
-    def _filled(self, number: int) -> bool:
-        """Say whether one object may fill a layer."""
-        lengths = self._sides * self._lattice / self._scales.sigma_vox(number)
-        return bool(np.prod(lengths / _FILLED_SIGMAS) < 1)
-
-    def _spread(self, heights: Floats, flat: Floats, deepest: Callable[[], float]) -> Floats:
+    def _spreads(
+        self, backend: Backend, heights: Field, flat: Field, middles: Floats, renew: Mask
+    ) -> Floats:
+        frames, _, looks = flat.shape
         # Between crowded objects a layer is low, and that is no noise. On a smooth hill it is high.
-        middle = np.median(flat[np.isfinite(flat)])
-        if self._sign is None or middle * self._sign < 0:
-            flat = flat - middle
-        number, scales = len(self.layers), self._scales
-        if (
-            not hasattr(self, "_shares")
-            or min(self._sides / scales.sigma_vox(number)) > _LEAST_SIGMAS
-        ):
-            self._shares = self.blocks.local_sds(flat, seams=False).sds.astype(np.float32)
-        each = ((one / self._shares[..., None])[np.isfinite(one)] for one in (heights, flat))
-        sds = np.maximum(self._shares * min(np.multiply([*map(robust_sd, each)], [1, _MARGIN])), 1)
+        offsets = middles if self._sign is None else middles * (middles * self._sign < 0)
+        if offsets.any():
+            backend.adjust(flat, offsets, 1)
+        if renew.any():
+            (found,) = backend.fetch(backend.spreads(flat))
+            shares, _ = self._blocks.local_sds(found[renew], looks, seams=False)
+            self._shares[renew], self._has_shares[renew] = shares.reshape(len(shares), -1), True
+        for one in (heights, flat):
+            backend.adjust(one.reshape(-1, looks), 0, 1 / self._shares.ravel())
+        each = (backend.spreads(one.reshape(frames, -1), True) for one in (heights, flat))
+        whole, flattest = (found[:, :1] for found in backend.fetch(*each))
+        return np.maximum(self._shares * np.minimum(whole, _MARGIN * flattest), 1)
+
+    def _limited(self, sds: Floats, deepest: Callable[[], Floats] | None) -> Floats:
         if not self.layers:
             return sds
         # The smoothest noise grows as σ², while white noise falls. More is an edge coming in reach.
-        before = float(np.median(self.layers[-1].sds))
-        most = before * math.exp((2 / sds.ndim + 1 / 2) * scales.log_steps.sum())
-        if self._filled(number):
+        before, now = np.median([self.layers[-1].sds.reshape(sds.shape), sds], axis=2)
+        most = before * math.exp((2 / len(self._shape) + 1 / 2) * self._scales.log_steps.sum())
+        if deepest is not None and np.any(now > before):
             # Texture would have pits too, mostly of 1 to 2 sd.
-            most = min(most, max(before, 2 * deepest()))
-        return sds * min(most / np.median(sds), 1)
+            most = np.minimum(most, np.maximum(before, 2 * deepest()))
+        return sds * np.minimum(most / now, 1)[:, None]

@@ -17,6 +17,7 @@ from gpuscan.filters.scale_space import Scales
 from gpuscan.image import Image
 from gpuscan.models import estimates
 from gpuscan.models.base import ImageData, ImageModel, statistic_of
+from gpuscan.models.frames import FrameOnDisk
 from gpuscan.models.null_noise import unit_noise
 from gpuscan.options import FWHM_PER_SIGMA, Options
 from gpuscan.theory.fields import AsZField, ChiSquaredField, FField, Z, field_type
@@ -59,7 +60,9 @@ class UnsignedModel(ImageModel):
                 f"{header.name} has values down to {least:.3g}, but F and χ² are never negative. "
                 "Check --stat."
             )
-        sample = estimates.sample_noise(lambda at: source.to_z(take(at)), region, at)
+        frame = FrameOnDisk(lambda at: source.to_z(take(at)), 0.0)
+        started = estimates.sample_noise(frame, region, estimates.NOISE_SAMPLE, True)
+        (sample,) = estimates.noise_samples(frame, started)
         stated = self.given_noise_width(region, header.noise_fwhm)
         width = estimates.noise_level(sample, region, 1.0, stated, header.name)[1]
         if stated is None and isinstance(source, FField):
@@ -71,7 +74,7 @@ class UnsignedModel(ImageModel):
         self.noise |= {"model": "unsigned", "stat": stat, "df": df, "fwhm": fwhm}
         self.noise["fwhm_estimated"] = stated is None
         self.resolved |= {"noise": "gaussian", "stat": stat, "df": df, "noise_fwhm": fwhm}
-        if (offset := float(np.median(sample.values))) > _MOST_OFFSET:
+        if (offset := sample.quantiles[2]) > _MOST_OFFSET:
             self.warnings.append(
                 f"Half of the map exceeds z = {offset:.2g}: signal is widespread, or the statistic "
                 "is not as stated and p-values are too small. Check --stat and --df."

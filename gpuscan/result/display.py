@@ -73,7 +73,7 @@ class Display:
 def input_display(
     label: str,
     region: Region,
-    values: Array,
+    values: Any,
     restore: Callable[[Floats], Floats] | None = None,
     centres: Floats | None = None,
     sigma_vox: Floats | None = None,
@@ -84,7 +84,8 @@ def input_display(
     The peaks at `centres` on the grid, with `sigma_vox` on the region's axes, get close-ups.
     """
 
-    def reduce(values: Array) -> list[Preview]:
+    def reduce(values: Any) -> list[Preview]:
+        values = values() if callable(values) else values
         if restore is not None and region.mask is not None:
             values = np.where(region.mask, values, np.nan)
         values = values.reshape([part.stop - part.start for part in region.box])

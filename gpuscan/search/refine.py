@@ -9,14 +9,13 @@ A t field has peaks too sharp to interpolate, so its Gaussian components are int
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuscan.arrays import Floats, Indices, Mask
-from gpuscan.backends.protocol import Backend, Field
-from gpuscan.domains.lattice import Region
+from gpuscan.backends.cpu import compiled
 
 # Newton's method stops at a step, in voxels, that changes a height by parts in a million.
 _MOST_PASSES, _CLOSE_ENOUGH = 12, 2e-3
@@ -62,35 +61,6 @@ class Patches(NamedTuple):
             predicted = level * math.prod(_along(a, axes, decay[:, :, a]) for a in range(axes))
             values[rows] = np.where(np.isnan(values[rows]), predicted, values[rows])
         return values
-
-
-def gather_patches(
-    backend: Backend,
-    window: Sequence[Field],
-    centre: int,
-    indices: Indices,
-    region: Region,
-    components: int = 1,
-) -> Patches:
-    """Return the patches around flat `indices` of ``window[centre]``, and of the items after it."""
-    count, ndim = len(indices), len(region.shape)
-    item, *voxel = np.unravel_index(indices, window[centre].shape)
-    points = np.column_stack(voxel)
-    steps = np.eye(ndim, dtype=np.int64)[:, None] * np.array([-1, 1])[:, None]
-    down, up = np.moveaxis(region.contains(points[:, None, None] + steps), 2, 0)
-    nodes = np.empty((count, ndim + 1, 3), np.int64)
-    nodes[:, 0] = np.arange(3) - centre
-    nodes[:, 1:] = (up.astype(np.int64) - down)[..., None] + np.arange(-1, 2)
-
-    flat, inside = item[:, None] + np.arange(components), np.ones((count, 1), bool)
-    for axis, length in enumerate(region.shape):
-        line = (points[:, axis, None] + nodes[:, axis + 1]).reshape(count, 1, *[1] * axis, 3)
-        flat = flat[..., None] * length + np.minimum(np.maximum(line, 0), length - 1)
-        inside = inside[..., None] & (line >= 0) & (line < length)
-    values = np.full((count, components, 3, *flat.shape[2:]), np.nan, np.float32)
-    for place, field in enumerate(window):
-        values[:, :, place] = np.where(inside, backend.gather(field, flat), np.nan)
-    return Patches(values, nodes)
 
 
 def _along(axis: int, axes: int, array: Floats) -> Floats:
@@ -184,10 +154,44 @@ def climb(patches: Patches, roughness: Floats, sign: Indices, effects: int = 0) 
     known = ~np.isnan(lines[:, 0])
     room = np.stack([(known & (nodes == side)).any(axis=2) for side in (-1, 1)]).astype(float)
     room[:, ~room[:, :, 1:].all(axis=(0, 2)), 1:] *= _EDGE_REACH
-    interpolate = _interpolant(patches, patches.filled(lines, start, roughness), known, roughness)
+    values, found = (
+        patches.filled(lines, start, roughness),
+        (np.zeros(roughness.shape), start.copy()),
+    )
+    bends = np.zeros((*roughness.shape, roughness.shape[1]))
+    if start.shape[1] == 1 and compiled.library() is not None:
+        limits, settings = (
+            np.stack([roughness, *room], axis=1),
+            np.array([_PROBE, _CLOSE_ENOUGH, _LEAST_BEND]),
+        )
+        given = (values, roughness.shape[1], nodes, known, limits, sign, _MOST_PASSES, settings)
+        arrays = (
+            np.ascontiguousarray(one) if isinstance(one, np.ndarray) else one for one in given
+        )
+        compiled.HostDevice(1).launch("ascend", count, *arrays, *found, bends)
+    else:
+        _ascend(
+            _interpolant(patches, values, known, roughness),
+            roughness,
+            room,
+            sign,
+            effects,
+            (*found, bends),
+        )
+    return Ascent(*found, start, bends)
 
-    step, top, best = np.zeros(roughness.shape), start.copy(), np.full(count, -np.inf)
-    rows, trial, bends = np.arange(count), step.copy(), np.zeros((*step.shape, len(step.T)))
+
+def _ascend(
+    interpolate: Callable[[Indices, Floats], tuple[Floats, Floats, Floats]],
+    roughness: Floats,
+    room: Floats,
+    sign: Indices,
+    effects: int,
+    outputs: tuple[Floats, Floats, Floats],
+) -> None:
+    """Take Newton's steps from the grid's maximum, and halve any that went downhill."""
+    (step, top, bends), count = outputs, len(sign)
+    rows, trial, best = np.arange(count), step.copy(), np.full(count, -np.inf)
     for _ in range(_MOST_PASSES):
         found = interpolate(rows, trial)
         height, slope, bend = ((part.T * sign[rows]).T for part in _height(*found, effects))
@@ -203,4 +207,3 @@ def climb(patches: Patches, roughness: Floats, sign: Indices, effects: int = 0) 
         if not moving.any():
             break
         rows, trial = rows[moving], trial[moving]
-    return Ascent(step, top, start, bends)

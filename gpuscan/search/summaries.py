@@ -34,15 +34,21 @@ class FieldSummary:
             if layer.mixed != mixed:
                 previous, mixed = None, True
             if self._with_euler:
-                own = backend.euler_curve(layer.values).astype(np.float64)
+                own = backend.euler_curve(layer.values).sum(axis=0).astype(np.float64)
                 self.layer_ec += [] if mixed else [own]
-                between = 0 if previous is None else backend.euler_curve(layer.values, previous)
+                between = (
+                    0
+                    if previous is None
+                    else backend.euler_curve(layer.values, previous).sum(axis=0)
+                )
                 self.ec += own - between
             self._keep(layer.values, layer.number if mixed else number)
             if self.plain is not None and not mixed:
                 self.plain._keep(layer.values, number)
             previous = layer.values
             yield layer
+        for one in filter(None, (self, self.plain)):
+            one._best, one._labels = (part[0] for part in backend.fetch(one._best, one._labels))
 
     def _keep(self, values: Field, number: int) -> None:
         if self._best is None:
@@ -52,11 +58,11 @@ class FieldSummary:
             self._backend.keep_extreme(self._best, self._labels, values, number, self._sign)
 
     def extreme(self) -> Floats:
-        return np.nan_to_num(self._backend.download(self._best)[0])
+        return np.nan_to_num(self._best)
 
     def maps(self, fwhm: Floats, threshold: float) -> dict[str, Array]:
         """Return a result's maps on the region's box, given each layer's width."""
-        extreme, labels = self.extreme(), self._backend.download(self._labels)[0]
+        extreme, labels = self.extreme(), self._labels
         best = fwhm.astype(np.float32)[np.nan_to_num(labels).astype(np.uint8)]
         significant = (self._sign * extreme if self._sign else np.abs(extreme)) >= threshold
         significant &= ~np.isnan(labels)

@@ -1,9 +1,9 @@
 """The maxima of a field over space and scale, holding three layers at a time."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -11,10 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuscan.arrays import Array, Floats, Indices, Mask
-from gpuscan.backends.protocol import Backend
+from gpuscan.backends.portable import read_maxima
+from gpuscan.backends.protocol import (
+    NEGATIVE_BIT,
+    SHOULDER_BIT,
+    TAG_BIT,
+    Backend,
+    Field,
+    Floors,
+    MaximaList,
+)
 from gpuscan.domains.lattice import Region
-from gpuscan.filters.scale_space import Filter, Layer, Scales, windows_of
-from gpuscan.search.refine import Patches, climb, gather_patches
+from gpuscan.filters.scale_space import Filter, Layer, Scales, Unit, windows_of
+from gpuscan.search.refine import Patches, climb
 from gpuscan.theory.fields import FField, Z, ZField
 
 # The grid says nothing of a peak between voxels when σ, in voxels, is much below this.
@@ -22,8 +31,12 @@ _NARROWEST = 0.6
 # Only a signal at least this many times wider can hide another's maximum in scale.
 _HIDING_RATIO = 1.5
 
-# So many voxels make a sweep that is neither all overhead nor out of cache.
-_VOXELS_AT_ONCE = 1 << 20
+# So many voxels make a sweep that is not all overhead, nor out of a CPU's cache.
+_VOXELS_AT_ONCE = {"cpu": 1 << 20, "cuda": 1 << 23}
+# The list of maxima starts with room for so many, or for this share of a layer's memory.
+_LEAST_ROOM, _ROOM_SHARE = 64, 1 / 2
+# The columns of a maximum's row that come before its patch.
+_MOVES = 3
 
 
 class Maxima(NamedTuple):
@@ -50,9 +63,15 @@ class Maxima(NamedTuple):
     mixed: Mask
     """Whether it was found by a matched kernel."""
 
-    def take(self, rows: Array) -> "Maxima":
+    def take(self, rows: Array | slice) -> "Maxima":
         columns: list[Array] = [column[rows] for column in self]
         return Maxima(*columns)
+
+    def by_item(self, count: int) -> list["Maxima"]:
+        """Return those of each of so many items, in the same order."""
+        ordered = self.take(np.argsort(self.item, kind="stable"))
+        ends = np.searchsorted(ordered.item, range(count + 1)).tolist()
+        return [ordered.take(slice(*pair)) for pair in pairwise(ends)]
 
     @property
     def top(self) -> float:
@@ -70,8 +89,8 @@ class Maxima(NamedTuple):
         return np.rint(self.position).astype(np.int64)
 
 
-def frames_at_once(region: Region) -> int:
-    return max(1, _VOXELS_AT_ONCE // math.prod(region.shape))
+def frames_at_once(shape: Sequence[int], backend: Backend) -> int:
+    return max(1, _VOXELS_AT_ONCE[backend.name] // math.prod(shape))
 
 
 @dataclass(frozen=True)
@@ -97,11 +116,11 @@ class _Target:
         wider = self.scales.log_steps.max() * (self.scales.count - 1 - layer)
         return math.isfinite(self.floor) and wider >= math.log(_HIDING_RATIO)
 
-    def on_grid(self, height: Floats, layer: int) -> Floats:
-        """Return the least that the grid shows of a peak of this height."""
+    def share_on_grid(self, layer: int) -> float:
+        """Return the least share that the grid shows of a peak that is no higher than the floor."""
         # A peak of average shape loses 1/8 of the roughness half a cell away; some are sharper.
         share = math.exp(-self.refine * self.roughness(layer).sum() / 6)
-        return np.minimum(height, self.field_type.share_between_voxels(share, height) * height)
+        return float(self.field_type.share_between_voxels(share, np.array(min(self.floor, 1e9))))
 
 
 class _Found(NamedTuple):
@@ -125,34 +144,36 @@ def sweep(
     floor: float,
     refine: bool,
     field_type: ZField = Z,
+    *,
+    tops: bool = True,
+    again: Callable[[], Iterable[Layer]] | None = None,
 ) -> Maxima:
-    """Return the maxima that reach `floor`, and each item's highest; the highest of all first.
+    """Return the maxima that reach `floor`, and with `tops` each item's highest; the highest first.
 
     Layers with a `ceiling` may leave an item without any.
     Without `refine` the heights are the grid's; positions and widths are refined either way.
     `field_type` is what the layers' components make, if they come with any.
+
+    If the layers can be made `again`, a GPU is not waited for until the last. That is needed only
+    if it then turns out to have had too little room for their maxima.
     """
-    backend, ndim = filter.backend, len(filter.region.shape)
+    ndim, parts = len(filter.region.shape), []
     sharpness = filter.shape(ndim).kappa / (ndim / 2)
-    best: Floats | float = -np.inf
-    parts = []
+    finder = _Finder(filter, sum(signs), tops, again is not None and filter.backend.name != "cpu")
     for mixed, alike in groupby(layers, attrgetter("mixed")):
-        scales, found = filter.scales.of_mixtures if mixed else filter.scales, []
+        scales = filter.scales.of_mixtures if mixed else filter.scales
         target = _Target(filter.region, scales, floor, refine, sharpness, field_type)
         for number, window, centre in windows_of(alike, scales.count):
-            least, greatest = backend.extremes(window[centre].values).astype(np.float64).T
-            tops = {1: greatest, -1: -least}
-            for sign in signs:
-                best = np.fmax(best, tops[sign])
-            floors = target.on_grid(np.minimum(best, target.floor), number)
-            for sign in signs:
-                if np.any(tops[sign] >= floors):
-                    found += _on_grid(backend, window, centre, number, sign, floors, target)
+            finder.add(window, centre, number, target)
         window.clear()
-        if found:
-            made = _refined(_Found(*map(np.concatenate, zip(*found, strict=True))), target)
+        if not finder.read(target):
+            assert again is not None
+            return sweep(filter, again(), signs, floor, refine, field_type, tops=tops)
+        if finder.found:
+            made = _refined(_Found(*map(np.concatenate, zip(*finder.found, strict=True))), target)
             stretch = (filter.scales.count - 1) / (scales.count - 1) if mixed else 1
             parts.append(made._replace(layer=made.layer * stretch, mixed=made.mixed | mixed))
+            finder.found.clear()
     return joined(parts) if parts else no_maxima(ndim)
 
 
@@ -170,68 +191,135 @@ def joined(parts: Iterable[Maxima]) -> Maxima:
     return maxima.take(np.argsort(-maxima.height, kind="stable"))
 
 
+class _Listed(NamedTuple):
+    """What is kept of a layer until its maxima are read."""
+
+    centre: int
+    units: list[Callable[[Indices], Floats]]
+    """Of each layer of its window, but for any `Unit.gain`, whose patch is then the last."""
+    has_gains: bool
+    ceiling: Callable[[Indices, int], Floats] | None
+
+
+class _Finder:
+    """Has the back end list each layer's maxima with their patches, and reads that list."""
+
+    def __init__(self, filter: Filter, sign: int, tops: bool, later: bool) -> None:
+        self._filter, self._sign, self._tops, self._later = filter, sign, tops, later
+        self._best: Field = None
+        self._list: MaximaList | None = None
+        self._listed: dict[int, _Listed] = {}
+        self._room = 0
+        self.found: list[_Found] = []
+
+    def add(self, window: Sequence[Layer], centre: int, number: int, target: _Target) -> None:
+        backend, region, here = self._filter.backend, target.region, window[centre]
+        if self._tops:
+            self._best = backend.raise_best(self._best, here.values, self._sign, target.floor)
+        # Where shape is tested, a maximum may pass at another width than that of its top.
+        shoulders = target.floor if here.ceiling or target.may_hide(number) else math.inf
+        floors = Floors(
+            self._sign, target.floor, target.share_on_grid(number), self._best, shoulders
+        )
+        values, units = [layer.values for layer in window], [layer.unit for layer in window]
+        patched, components, gains = values, 1, []
+        if here.components is not None:
+            patched, components = [layer.components for layer in window], here.components.shape[0]
+        if split := [unit for unit in units if isinstance(unit, Unit)]:
+            units, gains = (
+                [one.on_host for one in split],
+                [one.gain for one in split if one.gain is not None],
+            )
+        inside, size = None if region.mask is None else self._filter.coverage, 3**here.values.ndim
+        width = _MOVES + size * (components + bool(gains))
+        self._room = max(self._room, _LEAST_ROOM, int(_ROOM_SHARE * patched[0].size / width))
+        while True:
+            self._list = listed = self._list or backend.maxima_list(self._room, width)
+            backend.add_maxima(listed, number, values, centre, floors)
+            backend.add_patches(listed, number, patched, inside, _MOVES, components)
+            if gains:
+                backend.add_patches(listed, number, gains, inside, width - size, None)
+            self._listed[number] = _Listed(centre, units, bool(gains), here.ceiling)
+            # Any other unit, or a ceiling, would keep its layer's memory.
+            if (self._later and split and not here.ceiling) or self.read(target):
+                return
+
+    def read(self, target: _Target) -> bool:
+        """Add the list to `found`. If it has lost some, make more room and say so."""
+        if self._list is None:
+            return True
+        read, listed = read_maxima(self._filter.backend, self._list), self._listed
+        self._list, self._listed = None, {}
+        if isinstance(read, int):
+            self._room = 2 * read
+            return False
+        keys, rows = read
+        ends = np.searchsorted(keys, [(number + 1) << TAG_BIT for number in listed]).tolist()
+        for number, start, stop in zip(listed, [0, *ends], ends, strict=False):
+            if stop > start:
+                self.found += _on_grid(
+                    keys[start:stop], rows[start:stop], number, listed[number], target
+                )
+        return True
+
+
 def _on_grid(
-    backend: Backend,
-    window: Sequence[Layer],
-    centre: int,
-    number: int,
-    sign: int,
-    floors: Floats,
-    target: _Target,
+    keys: Indices, rows: Floats, number: int, layer: _Listed, target: _Target
 ) -> list[_Found]:
-    fields = [layer.values for layer in window]
-    at = backend.local_maxima(fields, centre, sign, floors)
-    shoulder = np.zeros(len(at), bool)
-    # Where shape is tested, a maximum may pass at another width than that of its greatest height.
-    limit = window[centre].ceiling
-    if (limit or target.may_hide(number)) and floors.max() >= target.on_grid(
-        np.array(target.floor), number
-    ):
-        high = np.full(len(floors), target.floor)
-        others = np.setdiff1d(backend.local_maxima([fields[centre]], 0, sign, high), at)
-        at, shoulder = np.append(at, others), np.append(shoulder, np.ones(len(others), bool))
-    ceiling = np.full(len(at), np.inf)
-    if len(at) and limit:
-        ceiling = limit(at, sign)
-        kept = (ceiling > 0) & (~shoulder | (ceiling >= target.floor))
-        at, shoulder, ceiling = at[kept], shoulder[kept], ceiling[kept]
-    if len(at) == 0:
-        return []
-    components = 1
-    if window[centre].components is not None:
-        fields = [layer.components for layer in window]
-        components = fields[centre].shape[0]
-    patch, nodes = gather_patches(backend, fields, centre, at, target.region, components)
-    if shoulder.any() and not limit:
+    centre, ndim = layer.centre, len(target.region.shape)
+    at, shoulder = keys % (1 << SHOULDER_BIT), (keys >> SHOULDER_BIT & 1).astype(bool)
+    sign, ceiling = 1 - 2 * (keys >> NEGATIVE_BIT & 1), np.full(len(at), np.inf)
+    nodes = np.empty((len(at), ndim + 1, 3), np.int64)
+    nodes[:, 0], nodes[:, 1:] = (
+        np.arange(3) - centre,
+        rows[:, _MOVES - ndim : _MOVES, None] + np.arange(-1, 2),
+    )
+    patches = rows[:, _MOVES:].reshape(len(at), -1, *[3] * (ndim + 1))
+    components, kept = slice(-layer.has_gains or None), ~shoulder
+    if layer.ceiling:
+        for side in {int(sign[0]), int(sign[-1])}:
+            ceiling[sign == side] = layer.ceiling(at[sign == side], side)
+        kept = (ceiling > 0) & (kept | (ceiling >= target.floor))
+    elif shoulder.any():
         # Only a maximum that the next layer exceeds can be hidden by a wider signal.
-        through = Patches(patch, nodes).lines()[:, :, 0]
+        through = Patches(patches[:, components], nodes).lines()[:, :, 0]
         here, wider = (
             sign * target.field_type.of_components(through[..., centre + k]) for k in (0, 1)
         )
-        kept = ~shoulder | (wider > here)
-        at, shoulder, ceiling = at[kept], shoulder[kept], ceiling[kept]
-        patch, nodes = patch[kept], nodes[kept]
-        if len(at) == 0:
-            return []
+        kept |= wider > here
+    if not kept.any():
+        return []
+    at, sign, shoulder, ceiling, patches, nodes = (
+        one[kept] for one in (at, sign, shoulder, ceiling, patches, nodes)
+    )
+    units = _units(layer, at, nodes, target.region)
+    if layer.has_gains:
+        units *= Patches(patches[:, -1:], nodes).lines()[:, 0]
     for place in set(range(3)) - {centre}:
-        patch[shoulder, :, place] = np.nan
-    units = _units(window, centre, at, nodes, target.region)
-    numbers, signs = np.full(len(at), number), np.full(len(at), sign)
-    return [_Found(at, numbers, signs, shoulder, ceiling, units, patch, nodes)]
+        patches[shoulder, :, place] = np.nan
+    return [
+        _Found(
+            at,
+            np.full(len(at), number),
+            sign,
+            shoulder,
+            ceiling,
+            units,
+            patches[:, components],
+            nodes,
+        )
+    ]
 
 
-def _units(
-    window: Sequence[Layer], centre: int, at: Indices, nodes: Indices, region: Region
-) -> Floats:
-    strides = region.strides[:, None]
+def _units(layer: _Listed, at: Indices, nodes: Indices, region: Region) -> Floats:
     voxels = np.column_stack(np.unravel_index(at % math.prod(region.shape), region.shape))
     along = voxels[..., None] + nodes[:, 1:]
     within = (along >= 0) & (along < np.array(region.shape)[:, None])
-    lines = at[:, None, None] + nodes[:, 1:] * strides * within
+    lines = at[:, None, None] + nodes[:, 1:] * region.strides[:, None] * within
     units = np.full(nodes.shape, np.nan)
-    units[:, 1:] = window[centre].unit(lines.ravel()).reshape(lines.shape)
-    for place, layer in enumerate(window):
-        units[:, 0, place] = units[:, 1][nodes[:, 1] == 0] if place == centre else layer.unit(at)
+    units[:, 1:] = layer.units[layer.centre](lines.ravel()).reshape(lines.shape)
+    for place, unit in enumerate(layer.units):
+        units[:, 0, place] = units[:, 1][nodes[:, 1] == 0] if place == layer.centre else unit(at)
     return units
 
 

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import gpuscan
+from gpuscan.backends.cpu import CpuBackend
+from gpuscan.backends.cuda import CudaBackend
+from gpuscan.tools.workloads import make_workload
 from tests.synthetic import WHITE, assert_same_peaks, ellipsoid, known, noise, two_signals
 
 
@@ -62,3 +65,57 @@ def test_peak_memory_does_not_grow_with_the_scales(masked):
 
     peak_bytes(2)  # Imports and caches are paid for once.
     assert peak_bytes(24) < peak_bytes(5) + image.nbytes
+
+
+def device_image(kind, stand_in):
+    job = make_workload(kind, (160, 170))
+    job.options.update(scales=3, sigma=(1.5, 3), backend="auto")
+    job.options.pop("noise_sd", None)
+    return job, stand_in.module.asarray(job.image)
+
+
+@pytest.mark.parametrize("kind", ["plain", "raw picture"])
+def test_an_image_on_the_device_stays_there(cuda_on_host, kind):
+    job, image = device_image(kind, cuda_on_host)
+    expected = gpuscan.scan(job.image, **job.options | {"backend": "cuda"})
+    cuda_on_host.reset_counters()
+    result, moved = gpuscan.scan(image, **job.options), cuda_on_host.counters
+    assert result.backend == "cuda" and len(result.peaks)
+    assert result.peaks.tobytes() == expected.peaks.tobytes()
+    assert not {image.nbytes, 4 * image.size} & {*moved.uploads, *moved.downloads}
+    image._data[...] = 0
+    np.testing.assert_allclose(result.maps["stat_max"], expected.maps["stat_max"], atol=1e-3)
+    np.testing.assert_allclose(result.display.previews[0].values, job.image, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"background": 0.5}, {"stat": "t", "df": 30}])
+def test_an_image_on_the_device_that_needs_preparing_is_fetched(cuda_on_host, options):
+    values = noise((40, 44))
+    values[:3], values[20:24, 20:24] = 0, values[20:24, 20:24] + 6
+    options = options | {"backend": "cuda", "scales": 3}
+    got, expected = (
+        gpuscan.scan(one, **options) for one in (cuda_on_host.module.asarray(values), values)
+    )
+    assert len(got.peaks) and got.peaks.tobytes() == expected.peaks.tobytes()
+
+
+@pytest.mark.parametrize("kind", ["plain", "masked", "counts", "local background", "group"])
+def test_a_result_keeps_nothing_on_the_device(cuda_on_host, kind):
+    job, backend = make_workload(kind, (40, 36)), CudaBackend()
+    job.options.update(scales=3)
+    result, expected = job.run(backend), job.run(CpuBackend(1))
+    backend.device._constants.clear()
+    assert cuda_on_host.used_bytes == 0
+    np.testing.assert_allclose(
+        *(np.abs(one.maps["stat_max"]) for one in (result, expected)), atol=1e-3
+    )
+
+
+def test_a_sweep_is_made_again_if_the_device_had_no_room_for_its_maxima(cuda_on_host):
+    crowded = noise((60, 64)) + 9 * np.outer(*(np.cos(np.arange(n) * 1.2) for n in (60, 64)))
+    options = {"noise_sd": 1, "noise_fwhm": 0, "sigma": (1, 2), "scales": 3}
+    got, expected = (gpuscan.scan(crowded, backend=name, **options) for name in ("cuda", "cpu"))
+    assert cuda_on_host.counters.launches["smooth_rows"] == 2 * 3 and len(got.peaks) > 300
+    np.testing.assert_allclose(
+        np.sort(got.peaks["stat"]), np.sort(expected.peaks["stat"]), rtol=1e-4
+    )

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import gpuscan
-from gpuscan.backends.selection import Work
 from gpuscan.engine.images import ImagePipeline
 from gpuscan.options import Options
 
@@ -35,18 +34,18 @@ def test_a_number_in_place_of_data_is_refused(search, data, options):
 
 def test_what_was_read_is_let_go_once_its_model_is_fitted():
     pipeline, alive = ImagePipeline(Options.of("Scanner", {})), weakref.WeakSet()
-    pipeline.work = lambda data: Work(0)
-    read, fit, plan = pipeline.read, pipeline.fit, pipeline.plan
+    read, plan = pipeline.read, pipeline.plan
 
-    class Read:
-        def __init__(self, source):
-            self.data = read(source)
-            alive.add(self)
+    class Residuals(list):
+        __hash__ = object.__hash__
+
+    def noted_read(source):
+        alive.add(residuals := Residuals())
+        return read(source)._replace(residuals=residuals)
 
     def checked_plan(model, backend):
         assert not alive
         return plan(model, backend)
 
-    pipeline.read, pipeline.plan = Read, checked_plan
-    pipeline.fit = lambda one, options: fit(one.data, options)
+    pipeline.read, pipeline.plan = noted_read, checked_plan
     assert pipeline.scan(IMAGES[0]).threshold > 0

@@ -50,13 +50,14 @@ def test_wide_filters_move_at_most_twice_the_least(cuda_on_host, radius):
         assert 8 * np.prod(shape) <= moved.least <= moved.requested <= 2 * moved.least
 
 
-# Image-sized uploads, and the most launches and waits for each scale.
+# Uploads of a float32 image, and the most launches for each scale and waits in all.
 BUDGETS = {
-    "plain": (1, 9, 7),
-    "masked": (1, 16, 10),
-    "counts": (1, 18, 6),
-    # A picture is swept again without its objects, and each step of their fit is waited for.
-    "local background": (2, 60, 28),
+    "plain": (1, 10, 6),
+    "masked": (1, 16, 6),
+    # The sources are fitted three times.
+    "counts": (2, 20, 12),
+    # Each layer's texture and rings are waited for, in two sweeps; and so is each round of fits.
+    "local background": (1, 45, 60),
 }
 
 
@@ -66,12 +67,13 @@ def test_a_whole_scan_keeps_to_its_budget(cuda_on_host, kind):
     job.options.update(scales=4, sigma=(1.5, 4))
     job.run(CudaBackend())
     counters, (images, launches, waits) = cuda_on_host.counters, BUDGETS[kind]
+    print(kind, counters.launches.total(), counters.synchronisations)
     assert 1 <= counters.uploads.count(4 * job.image.size) <= images
     assert counters.launches.total() <= 4 * launches
-    assert counters.synchronisations <= 4 * waits
+    assert counters.synchronisations <= waits
     # Sample indices and look-up tables go up once, not for each layer.
     large = [size for size in counters.uploads if size > 10_000 and size != 4 * job.image.size]
     assert len(large) == len(set(large))
-    # The rings around a picture's maxima may outweigh so small an image, but no layer comes down.
+    # The blocks that show a picture's noise outweigh so small an image, but no layer comes down.
     assert 4 * job.image.size not in counters.downloads
     assert kind == "local background" or max(counters.downloads) < 4 * job.image.size

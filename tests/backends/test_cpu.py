@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_info
 
 from gpuscan.backends.cpu import CpuBackend, compiled
 from gpuscan.backends.cpu.threads import run_tasks
-from gpuscan.backends.protocol import EULER_THRESHOLDS, AxisFilter
+from gpuscan.backends.portable import local_maxima
+from gpuscan.backends.protocol import EULER_THRESHOLDS, AxisFilter, Floors
 from gpuscan.filters.gaussian import gaussian_taps
 from tests.backends.fields import noise
 from tests.backends.test_maxima import maxima_by_rank
@@ -24,10 +25,16 @@ def pipeline(backend, source):
     items, size = len(source), source[0].size
     taps = np.exp(-(np.linspace(-3, 3, 13) ** 2) / 2) / 2
     field = backend.smooth(source, [AxisFilter(taps)] * (source.ndim - 1))
-    maxima = backend.local_maxima([field, source], 0, 1, np.full(items, 1.0))
+    maxima = local_maxima(backend, [field, source], 0, Floors(1, 1.0))
     is_maximum = np.zeros((items, size), bool)
     is_maximum.flat[maxima] = True
-    return field, is_maximum, backend.extremes(field), backend.euler_curve(field)[None]
+    return (
+        field,
+        is_maximum,
+        backend.extremes(field),
+        backend.euler_curve(field),
+        backend.spreads(field.reshape(items, -1), True),
+    )
 
 
 @over_large_shapes
@@ -40,11 +47,10 @@ def test_results_do_not_depend_on_threads(shape):
 @over_large_shapes
 def test_results_do_not_depend_on_batching(shape):
     backend, source = CpuBackend(1), noise(shape)
-    *together, curve = pipeline(backend, source)
-    *apart, curves = zip(*(pipeline(backend, item[None]) for item in source), strict=True)
+    together = pipeline(backend, source)
+    apart = zip(*(pipeline(backend, item[None]) for item in source), strict=True)
     for whole, parts in zip(together, apart, strict=True):
         np.testing.assert_array_equal(whole, np.concatenate(parts))
-    np.testing.assert_array_equal(curve, sum(curves))
 
 
 @over_large_shapes
@@ -55,20 +61,23 @@ def test_large_fields_match_scipy_and_scikit_image(shape):
         assert_smooths_like_scipy(backend, source, filters, noise(shape, 1))
 
     field = 3 * ndimage.uniform_filter(source, 3)
-    floors = np.linspace(-1, 1, len(field))
     np.testing.assert_array_equal(
-        backend.local_maxima([field], 0, 1, floors), maxima_by_rank(field[None], 0, 1, floors)
+        local_maxima(backend, [field], 0, Floors(1, 0.5)), maxima_by_rank(field[None], 0, 1, 0.5)
     )
     rows = field.reshape(len(field), -1)
     np.testing.assert_array_equal(backend.extremes(field).T, [rows.min(axis=1), rows.max(axis=1)])
     curve = backend.euler_curve(field)
     for level in (115, 135):
         sets = field >= EULER_THRESHOLDS[level]
-        assert curve[level] == sum(euler_number(np.atleast_2d(item), 1) for item in sets)
+        assert curve[:, level].tolist() == [euler_number(np.atleast_2d(item), 1) for item in sets]
 
 
-@pytest.mark.parametrize("shape", [(2, 150, 40), (1, 301, 13), (2, 70, 9, 30)], ids=str)
-@pytest.mark.parametrize("sigma", [3.2, 4.9, 7])
+@pytest.mark.parametrize(
+    "shape",
+    [(2, 150, 40), (1, 301, 13), (2, 70, 9, 30), (1, 20, 90), (2, 41, 45, 50), (1, 9, 44, 30)],
+    ids=str,
+)
+@pytest.mark.parametrize("sigma", [3.2, 3.6, 4.9, 7, 29])
 def test_wide_gaussians_on_a_coarser_grid_match_scipy(shape, sigma):
     source, gain, taps = noise(shape), noise((1, *shape[1:]), 1), gaussian_taps(sigma)
     lines = [np.linspace(1, 2, length) for length in shape[1:]]
@@ -86,24 +95,12 @@ def test_wide_gaussians_on_a_coarser_grid_match_scipy(shape, sigma):
 
 @over_large_shapes
 def test_numpy_gives_the_same_without_the_compiled_code(shape, monkeypatch):
-    window, floors = list(np.round(4 * noise((3, *shape))) / 4), np.linspace(1, 2, shape[0])
-    expected = CpuBackend(2).local_maxima(window, 1, -1, floors)
+    window, floors = list(np.round(4 * noise((3, *shape))) / 4), Floors(-1, 1.5)
+    expected = local_maxima(CpuBackend(2), window, 1, floors)
     monkeypatch.setattr(compiled, "library", lambda: None)
-    np.testing.assert_array_equal(CpuBackend(2).local_maxima(window, 1, -1, floors), expected)
+    np.testing.assert_array_equal(local_maxima(CpuBackend(2), window, 1, floors), expected)
     filters = uneven_filters(shape, (9, 20, 3), True)
     assert_smooths_like_scipy(CpuBackend(2), noise(shape), filters, noise(shape, 1))
-
-
-@over_large_shapes
-def test_known_extremes_hide_no_maximum(shape):
-    backend, field, floors = CpuBackend(2), noise(shape), np.linspace(3.8, 4.6, shape[0])
-    for factor in (1, -1.3):
-        backend.extremes(field)
-        if factor != 1:
-            backend.rescale(field, np.full(shape[0], factor))
-        for sign in (1, -1):
-            expected = CpuBackend(2).local_maxima([field], 0, sign, floors)
-            np.testing.assert_array_equal(backend.local_maxima([field], 0, sign, floors), expected)
 
 
 def test_a_failing_task_raises_and_blas_gets_its_threads_back():

@@ -7,7 +7,8 @@ import pytest
 
 import gpuscan
 from gpuscan.backends.cuda import CudaBackend, device, uploads
-from gpuscan.backends.protocol import AxisFilter
+from gpuscan.backends.portable import local_maxima
+from gpuscan.backends.protocol import AxisFilter, Floors
 from gpuscan.filters.gaussian import gaussian_taps
 from tests.backends.fields import noise
 from tests.harness.stand_in import DeviceArray
@@ -46,9 +47,9 @@ def test_mismatched_fields_never_reach_a_kernel(cuda, cuda_on_host):
         lambda: cuda.combine("multiply", field, small),
         lambda: cuda.smooth(field, box(1, 1), small),
         lambda: cuda.smooth(field, [AxisFilter(np.ones(3), np.ones(8))]),
-        lambda: cuda.local_maxima([field, small], 0, 1, np.zeros(2)),
-        lambda: cuda.local_maxima([field], 0, 1, np.zeros(3)),
-        lambda: cuda.local_maxima([field, field], -1, 1, np.zeros(2)),
+        lambda: local_maxima(cuda, [field, small], 0, Floors(1, 0)),
+        lambda: local_maxima(cuda, [field], 0, Floors(1, 0, best=small)),
+        lambda: local_maxima(cuda, [field, field], -1, Floors(1, 0)),
         lambda: cuda.euler_curve(field, small),
         lambda: cuda.keep_extreme(field, small, field, 0, 1),
     ):
@@ -83,15 +84,15 @@ def test_the_cache_of_constants_drops_the_least_recently_used(cuda, cuda_on_host
 
 
 @pytest.mark.parametrize(
-    ("count", "launches", "waits"), [(0, 1, 1), (255, 1, 1), (256, 1, 2), (4500, 2, 3)]
+    ("count", "launches", "waits"), [(0, 1, 1), (256, 1, 1), (257, 1, 2), (4500, 2, 3)]
 )
 def test_few_maxima_take_one_wait_and_overflow_reruns_once(
     cuda, cuda_on_host, count, launches, waits
 ):
     field = cuda.upload(np.arange(2 * count + 1)[None] % 2)
-    found = cuda.local_maxima([field], 0, 1, np.ones(1))
+    found = local_maxima(cuda, [field], 0, Floors(1, 1))
     np.testing.assert_array_equal(found, 2 * np.arange(count, dtype=np.int64) + 1, strict=True)
-    assert cuda_on_host.counters.launches == {"local_maxima": launches}
+    assert cuda_on_host.counters.launches == {"find_maxima": launches}
     assert cuda_on_host.counters.synchronisations == waits
 
 

@@ -13,7 +13,7 @@ def curve_by_scikit_image(field):
     def characteristic(inside):
         return euler_number(np.atleast_2d(inside), connectivity=1)
 
-    return np.array([sum(characteristic(item >= b) for item in field) for b in EULER_THRESHOLDS])
+    return np.array([[characteristic(item >= b) for b in EULER_THRESHOLDS] for item in field])
 
 
 @functools.cache
@@ -40,4 +40,4 @@ def test_euler_curve_of_two_fields(backend):
 def test_a_hollow_cube_of_huge_values_has_characteristic_two(backend):
     field = np.full((1, 3, 3, 3), np.inf)
     field[0, 0], field[0, 1, 1, 1] = 3e38, -np.inf
-    assert set(backend.euler_curve(backend.upload(field))) == {2}
+    assert set(backend.euler_curve(backend.upload(field))[0]) == {2}

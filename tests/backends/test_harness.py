@@ -14,9 +14,9 @@ BUGS = {
     "missing barrier": ("__syncthreads();  // the rows are loaded", "", "forward", WRONG),
     "short halo": ("row < height + 2 * radius", "row < height + 2 * radius - 1", "forward", WRONG),
     "read before a buffer": ("active && at >= 0 && ", "active && ", "reverse", STRAY),
-    "append past capacity": (" && base + i < capacity", "", "forward", STRAY),
+    "append past capacity": ("keys[row] = tag", "keys[row + capacity] = tag", "forward", STRAY),
     "shared memory not zeroed": ("bins[threadIdx.x] = 0;", "", "forward", WRONG),
-    "plain ++ for an atomic": ("atomicAdd(&hits, 1)", "hits++", "random", WRONG),
+    "plain ++ for an atomic": ("atomicAdd(total, 1ull)", "(*total)++", "random", WRONG),
     "return before a barrier": (
         "unsigned low = 0,",
         "if (threadIdx.x > 63) return; unsigned low = 0,",

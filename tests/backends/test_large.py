@@ -12,7 +12,8 @@ import pytest
 import gpuscan
 from gpuscan.backends import cuda
 from gpuscan.backends.cpu import CpuBackend
-from gpuscan.backends.protocol import AxisFilter, Factor, Remapping
+from gpuscan.backends.portable import local_maxima
+from gpuscan.backends.protocol import AxisFilter, Factor, Floors, Remapping
 from tests.backends.fields import noise
 from tests.synthetic import WHITE, assert_same_peaks, ellipsoid, two_signals
 
@@ -58,10 +59,10 @@ def test_arithmetic(pair, cuda_on_host):
 
 def test_searching(pair, cuda_on_host, monkeypatch):
     (backend, huge, small), cuda_on_host.last_blocks = pair, 6
-    offset, floors = huge.size - small.size, np.full(1, 0.01)
-    at = CPU.local_maxima([small], 0, 1, floors)
+    offset, floors = huge.size - small.size, Floors(1, 0.01)
+    at = local_maxima(CPU, [small], 0, floors)
     assert len(at)
-    np.testing.assert_array_equal(backend.local_maxima([huge], 0, 1, floors), at + offset)
+    np.testing.assert_array_equal(local_maxima(backend, [huge], 0, floors), at + offset)
     np.testing.assert_array_equal(backend.gather(huge, at + offset), CPU.gather(small, at))
     got, expected = backend.derivatives([huge], 0, at + offset), CPU.derivatives([small], 0, at)
     for one, other in zip(got, expected, strict=True):
@@ -69,14 +70,16 @@ def test_searching(pair, cuda_on_host, monkeypatch):
     np.testing.assert_array_equal(backend.extremes(huge)[-1:], CPU.extremes(small))
     monkeypatch.setattr(cuda, "_EULER_BLOCKS", 2**31 - 1)
     monkeypatch.setattr(backend.device, "launch", one_tile_a_block(backend.device.launch))
-    np.testing.assert_array_equal(backend.euler_curve(huge)[128:], CPU.euler_curve(small)[128:])
+    np.testing.assert_array_equal(
+        backend.euler_curve(huge)[-1:, 128:], CPU.euler_curve(small)[:, 128:]
+    )
 
 
 def one_tile_a_block(launch):
-    def launch_euler(name, blocks, field, other, items, nz, ny, nx, *rest):
+    def launch_euler(name, blocks, field, other, each, nz, ny, nx, *rest):
         tile = (8, 16, 32) if nz > 1 else (1, 32, 128) if ny > 1 else (1, 1, 4096)
-        tiles = items * math.prod(-(-n // side) for n, side in zip((nz, ny, nx), tile, strict=True))
-        launch(name, tiles, field, other, items, nz, ny, nx, *rest)
+        tiles = math.prod(-(-n // side) for n, side in zip((nz, ny, nx), tile, strict=True))
+        launch(name, blocks // each * tiles, field, other, tiles, nz, ny, nx, *rest)
 
     return launch_euler
 

@@ -30,7 +30,8 @@ def test_kernels_compile_without_spills(file, architecture):
     assert set(resources) == {name for name, k in kernel_sources().items() if k.file == file}
     for name, used in resources.items():
         assert (used.spill_bytes, used.stack_bytes) == (0, 0), name
-        assert 0 < used.registers <= 64, name
+        # That one is all arithmetic, which needs fewer warps than hiding the memory's delay does.
+        assert 0 < used.registers <= (128 if name == "search_patches" else 64), name
         assert used.static_shared_bytes <= 16 * 1024, name
 
 

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from gpuscan.backends.protocol import AxisFilter, Factor
+from gpuscan.backends.portable import local_maxima
+from gpuscan.backends.protocol import AxisFilter, Factor, Floors
 from gpuscan.filters.gaussian import filtered, gaussian_taps
 from gpuscan.models.scores import _remapping
 from gpuscan.theory.rabinowitz_siegmund import normal_scores
@@ -29,7 +30,7 @@ def operations(backend, shape):
         "smooth, σ = 8": lambda: backend.smooth(first, gaussian(shape, 8)),
         "smooth, σ = 8, with a mask": lambda: backend.smooth(first, gaussian(shape, 8), second),
         "extremes": lambda: backend.extremes(first),
-        "local_maxima above 3": lambda: backend.local_maxima(layers[:3], 1, 1, np.full(1, 3.0)),
+        "maxima above 3": lambda: local_maxima(backend, layers[:3], 1, Floors(1, 3.0)),
         "euler_histogram": lambda: backend.euler_curve(first),
         "combine": lambda: backend.combine("multiply", first, second),
         "rescale": lambda: backend.rescale(spare, np.ones(1)),

@@ -26,7 +26,8 @@ template <class... A> void call(void (*kernel)(A...), void** arguments) {
 }
 }  // namespace coh
 
-#define __global__
+// Only the kernel that is called is then compiled.
+#define __global__ inline
 #define __device__
 #define __restrict__
 #define __forceinline__ inline
@@ -45,6 +46,7 @@ double fmin(double, double), fmax(double, double);
 }
 template <class T> bool isinf(T value) { return __builtin_isinf(value); }
 inline unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
+inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 inline float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
 
 // As on a device, NaN loses.

@@ -45,7 +45,9 @@ def _libc():
 
 def untouched(nbytes):
     """Return zero bytes that take no memory until they are written."""
-    return np.frombuffer(mmap.mmap(-1, nbytes, mmap.MAP_PRIVATE | _MAP_NORESERVE), np.uint8)
+    return np.frombuffer(mmap.mmap(-1, nbytes or 1, mmap.MAP_PRIVATE | _MAP_NORESERVE), np.uint8)[
+        :nbytes
+    ]
 
 
 def _guarded(nbytes, at_start):

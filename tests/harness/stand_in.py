@@ -69,6 +69,10 @@ class DeviceArray:
     def _view(self, data):
         return DeviceArray(data, self._owner, self if self.base is None else self.base)
 
+    @property
+    def device(self):
+        return SimpleNamespace(id=self._owner.device_number)
+
     def _contiguous(self):
         if not self.flags.c_contiguous:
             raise TypeError("Only a contiguous array is free of hidden work on a device.")

@@ -71,7 +71,10 @@ def _same_words(old, new):
         step = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
         if exponent.startswith("-"):  # A p-value far in the tail magnifies its height's rounding.
             step += abs(float(first)) * _RELATIVE * math.log(10) * -int(exponent)
-        if len(first) != len(second) or abs(float(first) - float(second)) > 1.01 * step:
+        # With an exponent, a last digit of 0 is not printed.
+        if (len(first) != len(second) and not exponent) or abs(
+            float(first) - float(second)
+        ) > 1.01 * step:
             return False
     return True
 

@@ -1,6 +1,5 @@
 """The CPU back end: NumPy, BLAS and threads. `Backend` documents the methods."""
 
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -9,12 +8,15 @@ import numpy as np
 from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.backends import protocol
 from gpuscan.backends.box_search import BoxSearch
-from gpuscan.backends.cpu import compiled, euler, fits, smoothing, stencil, summed_area
+from gpuscan.backends.cpu import compiled, euler, smoothing, stencil, summed_area
+from gpuscan.backends.cpu.compiled import separable
 from gpuscan.backends.cpu.threads import available_cores, run_tasks, spans
+from gpuscan.backends.portable import PortableOperations, twin_in
 from gpuscan.backends.protocol import (
     AxisFilter,
     Derivatives,
     Factor,
+    Lattice,
     Operation,
     Projections,
     Remapping,
@@ -73,13 +75,12 @@ def _projected(
     return top, left
 
 
-class CpuBackend:
+class CpuBackend(PortableOperations):
     name = "cpu"
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or available_cores()
-        self._ranges: tuple[weakref.ref[Floats], list[_Range]] | None = None
-        """Of the latest field whose extremes were found; they tell where its maxima cannot be."""
+        self.device = None if compiled.library() is None else compiled.HostDevice(self.threads)
 
     def _by_chunk(self, field: Floats, work: Callable[[_Chunk], _Value]) -> list[_Value]:
         return run_tasks(work, _chunks(field), self.threads, blas=False)
@@ -90,10 +91,14 @@ class CpuBackend:
     def download(self, field: Floats) -> Floats:
         return field
 
+    def for_smoothing(self, source: Floats) -> Any:
+        return separable.Pyramid(source) if separable.suits(source.shape) else source
+
     def smooth(
-        self, source: Floats, filters: Sequence[AxisFilter], gain: Floats | None = None
+        self, source: Any, filters: Sequence[AxisFilter], gain: Floats | None = None
     ) -> Floats:
-        method = compiled if compiled.suits_smoothing(source.shape) else smoothing
+        source = self.for_smoothing(source) if isinstance(source, np.ndarray) else source
+        method = smoothing if isinstance(source, np.ndarray) else separable
         return method.smooth(source, filters, gain, self.threads)
 
     def combine(self, operation: Operation, left: Floats, right: Floats) -> Floats:
@@ -115,7 +120,7 @@ class CpuBackend:
     def mix(self, total: Floats | None, field: Floats, factor: Floats) -> Floats:
         if total is None:
             return self.combine("multiply", field, factor)
-        self._ranges, sums = None, _rows(total)
+        sums = _rows(total)
 
         def work(chunk: _Chunk) -> None:
             sums[chunk] += _rows(field)[chunk] * _rows(factor)[0, chunk[1]]
@@ -124,7 +129,6 @@ class CpuBackend:
         return total
 
     def rescale(self, field: Floats, factors: Floats) -> None:
-        self._ranges = None
         column = np.asarray(factors, np.float32)[:, None]
 
         def work(chunk: _Chunk) -> None:
@@ -135,7 +139,6 @@ class CpuBackend:
     def remap(
         self, field: Floats, factor: Factor, cap: Floats | None, table: Remapping, least: float
     ) -> None:
-        self._ranges = None
         length = field.shape[-1]
         lines = field.reshape(len(field), -1, length)
         rows, columns = factor.rows.astype(np.float32), factor.columns.astype(np.float32)
@@ -170,25 +173,35 @@ class CpuBackend:
             return chunk, np.fmin.reduce(part, axis=1), np.fmax.reduce(part, axis=1)
 
         result = np.full((len(field), 2), np.nan, np.float32)
-        self._ranges = weakref.ref(field), (ranges := self._by_chunk(field, work))
-        for (items, _), least, greatest in ranges:
+        for (items, _), least, greatest in self._by_chunk(field, work):
             result[items, 0] = np.fmin(result[items, 0], least)
             result[items, 1] = np.fmax(result[items, 1], greatest)
         return result
 
-    def local_maxima(
-        self, window: Sequence[Floats], centre: int, sign: int, floors: Floats
-    ) -> Indices:
-        field, known = window[centre], self._ranges
-        floors, chunks = np.broadcast_to(np.asarray(floors, np.float32), len(field)), _chunks(field)
-        if known is not None and known[0]() is field:
-            tops = ((chunk, high if sign > 0 else -low) for chunk, low, high in known[1])
-            chunks = [chunk for chunk, top in tops if np.any(top >= floors[chunk[0]])]
-        size = field[0].size
-        parts = [slice(i.start * size + v.start, (i.stop - 1) * size + v.stop) for i, v in chunks]
-        finder = (stencil if compiled.library() is None else compiled).maxima_finder
-        found = run_tasks(finder(window, centre, sign, floors), parts, self.threads, blas=False)
-        return np.concatenate([np.empty(0, np.int64), *found])
+    @twin_in("images")
+    def lattice_at(self, lattice: Lattice, indices: Indices) -> Floats:
+        """Return a lattice's images at indices. One that has a single item serves all."""
+        (values, firsts, weights), found = lattice, np.empty(len(indices))
+        sizes = np.array(
+            [
+                (len(own), cells, own.shape[1])
+                for own, cells in zip(weights, values.shape[1:], strict=True)
+            ]
+        )
+        if len(indices) and (
+            indices.min() < 0
+            or (len(values) > 1 and indices.max() >= len(values) * sizes[:, 0].prod())
+        ):
+            raise IndexError("An index leaves the lattice's images.")
+        axes = (len(sizes), sizes, np.concatenate(firsts), np.concatenate(weights, axis=None))
+        given = (
+            np.ascontiguousarray(values, float),
+            len(values),
+            *axes,
+            np.ascontiguousarray(indices),
+        )
+        self.device.launch("interpolate", len(indices), *given, found)
+        return found
 
     def derivatives(self, window: Sequence[Floats], centre: int, indices: Indices) -> Derivatives:
         return stencil.derivatives(window, centre, indices)
@@ -199,8 +212,6 @@ class CpuBackend:
     def keep_extreme(
         self, best: Floats, labels: Floats, field: Floats, label: float, sign: int
     ) -> None:
-        self._ranges = None
-
         def work(chunk: _Chunk) -> None:
             old, new = _rows(best)[chunk], _rows(field)[chunk]
             held = np.abs(old) >= np.abs(new) if sign == 0 else sign * old >= sign * new
@@ -269,9 +280,6 @@ class CpuBackend:
         found = run_tasks(work, spans(len(usable), 4 * _PRODUCT_VOXELS), self.threads)
         parts = np.array([empty, *found])
         return np.column_stack([np.fmin.reduce(parts[..., 0]), np.fmax.reduce(parts[..., 1])])
-
-    def normal_equations(self, voxels: Floats, ends: Indices, parameters: Floats) -> Floats:
-        return fits.normal_equations(voxels, ends, parameters, self.threads)
 
     def best_boxes(self, excess: Floats, search: BoxSearch, floor: float) -> tuple[Floats, Indices]:
         return summed_area.best_boxes(excess, search, floor, self.threads)

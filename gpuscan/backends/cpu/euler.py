@@ -23,11 +23,19 @@ def _levels(values: Floats) -> Array:
     return levels
 
 
-def _turning_points(row: Array) -> Indices:
-    """Histogram points minus edges along a row that starts and ends at 0: only turns count."""
+def _turning_points(row: Array, size: int, items: int) -> Indices:
+    """Histogram points minus edges along a row that starts and ends at 0: only turns count.
+
+    Each `size` values are an item, which ends at 0 too.
+    """
     falls = row[1:] < row[:-1]
-    turns = row[1:-1].compress(falls[1:] != falls[:-1])
-    return np.bincount(turns[0::2], minlength=256) - np.bincount(turns[1::2], minlength=256)
+    turning = falls[1:] != falls[:-1]
+    turns: Array = row[1:-1].compress(turning)
+    if items > 1:
+        counts = np.count_nonzero(np.append(turning, False)[: items * size].reshape(items, -1), 1)
+        turns = turns + np.repeat(256 * np.arange(items), counts)
+    tops, troughs = (np.bincount(turns[k::2], minlength=256 * items) for k in (0, 1))
+    return (tops - troughs).reshape(items, 256)
 
 
 def _histogram(levels: Array, owned: int) -> Indices:
@@ -35,11 +43,10 @@ def _histogram(levels: Array, owned: int) -> Indices:
     row = np.concatenate([np.zeros(1, np.uint8), levels.reshape(-1)])
     cells = [(1, row)]
     for stride in levels.strides[1:-1]:
-        cells += [(-sign, np.minimum(cell[:-stride], cell[stride:])) for sign, cell in cells]
-    total = np.zeros(256, np.int64)
-    for sign, cell in cells:
-        total += sign * _turning_points(cell[: owned + 1])
-    return total
+        ahead = [np.append(cell[stride:], np.zeros(stride, np.uint8)) for _, cell in cells]
+        cells += [(-sign, np.minimum(a, b)) for (sign, a), b in zip(cells, ahead, strict=True)]
+    each = levels[0].size, len(levels)
+    return np.sum([sign * _turning_points(cell[: owned + 1], *each) for sign, cell in cells], 0)
 
 
 def euler_curve(field: Floats, other: Floats | None, threads: int) -> Indices:
@@ -59,5 +66,7 @@ def euler_curve(field: Floats, other: Floats | None, threads: int) -> Indices:
 
     together = max(1, _CHUNK_VOXELS // size)
     tasks = [(chosen, own) for chosen in spans(items, together) for own in spans(length, rows)]
-    total = np.sum(run_tasks(count, tasks, threads, blas=False), axis=0)
-    return total[::-1].cumsum()[::-1][1:]
+    total = np.zeros((items, 256), np.int64)
+    for (chosen, _), part in zip(tasks, run_tasks(count, tasks, threads, blas=False), strict=True):
+        total[chosen] += part
+    return total[:, :0:-1].cumsum(axis=1)[:, ::-1]

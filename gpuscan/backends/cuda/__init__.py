@@ -1,8 +1,4 @@
-"""The CUDA back end: the kernels in ``kernels/``, through CuPy. `Backend` documents the methods.
-
-A kernel given arrays of the wrong size would read or write other memory without complaint, so
-shapes and indices are checked before each launch.
-"""
+"""The CUDA back end: the kernels in ``kernels/``, through CuPy. `Backend` documents the methods."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +11,16 @@ from gpuscan.backends import protocol
 from gpuscan.backends.box_search import LAWS, BoxSearch, padded
 from gpuscan.backends.cuda import smoothing
 from gpuscan.backends.cuda.device import CHUNK, THREADS, Device, ceil_div
-from gpuscan.backends.profiles import MOST_OBJECTS, row_length
+from gpuscan.backends.portable import (
+    STORED,
+    PortableOperations,
+    chunks,
+    item_size,
+    require_alike,
+    require_within,
+    three_sides,
+    window_arguments,
+)
 from gpuscan.backends.protocol import (
     AxisFilter,
     Derivatives,
@@ -28,43 +33,12 @@ from gpuscan.backends.protocol import (
 
 # In the order of the enum in kernels/elementwise.cu.
 _OPERATIONS = ("multiply", "subtract", "over_root")
-_LEAST_MAXIMA_CAPACITY = 1024
-_VOXELS_PER_MAXIMUM = 64
-# So many maxima come down with their count, which saves waiting for the device twice.
-_FIRST_MAXIMA = 255
 _EULER_TILE_VOXELS = 4096
 # Enough to fill any GPU, and few enough that merging their histograms costs little.
 _EULER_BLOCKS = 1024
 _PRODUCT_SIDE = 64
 # A display's watchdog stops a kernel that runs for seconds.
 _BOXES_PER_LAUNCH = 1 << 28
-
-
-def _item_size(field: Field) -> int:
-    return math.prod(field.shape[1:])
-
-
-def _chunks(field: Field) -> int:
-    """Count the blocks of a kernel that calls ``block_chunk``."""
-    return field.shape[0] * ceil_div(_item_size(field), CHUNK)
-
-
-def _three_sides(field: Field) -> tuple[int, ...]:
-    return (1, 1, *field.shape[1:])[-3:]
-
-
-def _require_alike(field: Field, *others: Field | None, or_one_item: bool = False) -> None:
-    allowed = (field.shape, (1, *field.shape[1:])) if or_one_item else (field.shape,)
-    for other in others:
-        if other is not None and other.shape not in allowed:
-            raise ValueError(f"Fields of shapes {field.shape} and {other.shape} do not match.")
-
-
-def _window_arguments(window: Sequence[Field], centre: int) -> tuple[Any, ...]:
-    if not 0 <= centre < len(window) <= 3:
-        raise ValueError(f"There is no layer {centre} in a window of {len(window)} (at most 3).")
-    _require_alike(window[centre], *window)
-    return (*window, *[None] * (3 - len(window)), centre, *_three_sides(window[centre]))
 
 
 def _from_sort_keys(keys: Array) -> Floats:
@@ -82,17 +56,17 @@ def _summed_area(device: Device, images: Floats | Mask, ndim: int) -> Field:
     return tables
 
 
-class CudaBackend:
+class CudaBackend(PortableOperations):
     name = "cuda"
 
     def __init__(self, device: Device | None = None) -> None:
         self.device = device or Device()
 
+    def _is_here(self, array: Any) -> bool:
+        return not isinstance(array, np.ndarray)
+
     def _upload_indices(self, field: Field, indices: Indices) -> Field:
-        if indices.min() < 0 or indices.max() >= field.size:
-            raise IndexError(
-                f"Indices from {indices.min()} to {indices.max()} leave a field of {field.size}."
-            )
+        require_within(field, indices)
         # The same points are often looked up in one layer after another.
         return self.device.constant(indices, np.int64)
 
@@ -107,48 +81,51 @@ class CudaBackend:
     def download(self, field: Field) -> Floats:
         return self.device.download(field)
 
+    def for_smoothing(self, source: Field) -> Field:
+        return source
+
     def smooth(
         self, source: Field, filters: Sequence[AxisFilter], gain: Field | None = None
     ) -> Field:
-        _require_alike(source, gain, or_one_item=True)
+        require_alike(source, gain, or_one_item=True)
         return smoothing.smooth(self.device, source, filters, gain)
 
     def combine(self, operation: Operation, left: Field, right: Field) -> Field:
-        _require_alike(left, right, or_one_item=True)
-        result, size = self.device.empty(left.shape), _item_size(left)
+        require_alike(left, right, or_one_item=True)
+        result, size = self.device.empty(left.shape), item_size(left)
         stride = size if right.shape[0] > 1 else 0
         code = _OPERATIONS.index(operation)
-        self.device.launch("combine", _chunks(left), left, right, result, size, stride, code)
+        self.device.launch("combine", chunks(left), left, right, result, size, stride, code)
         return result
 
     def mix(self, total: Field | None, field: Field, factor: Field) -> Field:
         if total is None:
             return self.combine("multiply", field, factor)
-        _require_alike(total, field)
-        _require_alike(field, factor, or_one_item=True)
-        self.device.launch("mix", _chunks(field), total, field, factor, _item_size(field))
+        require_alike(total, field)
+        require_alike(field, factor, or_one_item=True)
+        self.device.launch("mix", chunks(field), total, field, factor, item_size(field))
         return total
 
     def rescale(self, field: Field, factors: Floats) -> None:
         each = self.device.upload(np.broadcast_to(factors, field.shape[:1]))
-        self.device.launch("rescale", _chunks(field), field, each, _item_size(field))
+        self.device.launch("rescale", chunks(field), field, each, item_size(field))
 
     def remap(
         self, field: Field, factor: Factor, cap: Field | None, table: Remapping, least: float
     ) -> None:
-        _require_alike(field, factor.field, cap, or_one_item=True)
-        device, size, length = self.device, _item_size(field), field.shape[-1]
+        require_alike(field, factor.field, cap, or_one_item=True)
+        device, size, length = self.device, item_size(field), field.shape[-1]
         rows = device.constant(np.broadcast_to(factor.rows, size // length))
         columns = device.constant(np.broadcast_to(factor.columns, length))
         arrays = (field, rows, columns, factor.field, cap, device.constant(table.rows))
         lookup = (len(table.rows), table.start, 1 / table.step, protocol.LARGEST_SHIFT, least)
-        device.launch("remap", _chunks(field), *arrays, size, length, *lookup)
+        device.launch("remap", chunks(field), *arrays, size, length, *lookup)
 
     def trim(self, field: Field, margins: Sequence[int]) -> Field:
         sides = [n - 2 * m for m, n in zip(margins, field.shape[1:], strict=True)]
         result = self.device.empty((field.shape[0], *sides))
-        sizes = (*_three_sides(result), *(0, 0, *margins)[-3:])
-        self.device.launch("trim", _chunks(result), field, result, *sizes)
+        sizes = (*three_sides(result), *(0, 0, *margins)[-3:])
+        self.device.launch("trim", chunks(result), field, result, *sizes)
         return result
 
     def gather(self, field: Field, indices: Indices) -> Floats:
@@ -159,26 +136,23 @@ class CudaBackend:
         self.device.launch("gather", blocks, field, chosen, values, indices.size)
         return self.device.download(values)
 
+    def holds(self, array: Any) -> bool:
+        """Say whether a caller's array can be searched where it is."""
+        return self.device.holds(array) and array.dtype in STORED
+
+    def gather_stored(self, array: Any, indices: Indices) -> Array:
+        """As `gather`, from an array that this `holds`, and in its type."""
+        found, size = self.device.empty(indices.shape, array.dtype), array.dtype.itemsize
+        arrays = (array.view(np.uint8), self._upload_indices(array, indices), found.view(np.uint8))
+        self.device.launch(
+            "gather_bytes", ceil_div(found.nbytes, THREADS), *arrays, indices.size, size
+        )
+        return self.device.download(found)
+
     def extremes(self, field: Field) -> Floats:
         keys = self.device.zeros((field.shape[0], 2), np.uint32)
-        self.device.launch("extremes", _chunks(field), field, keys, _item_size(field))
+        self.device.launch("extremes", chunks(field), field, keys, item_size(field))
         return _from_sort_keys(self.device.download(keys))
-
-    def local_maxima(
-        self, window: Sequence[Field], centre: int, sign: int, floors: Floats
-    ) -> Indices:
-        device, field = self.device, window[centre]
-        least = device.constant(np.broadcast_to(floors, field.shape[:1]))
-        search = (*_window_arguments(window, centre), sign, least)
-        capacity = max(_LEAST_MAXIMA_CAPACITY, field.size // _VOXELS_PER_MAXIMUM)
-        while True:
-            found = device.zeros(1 + capacity, np.uint64)
-            device.launch("local_maxima", _chunks(field), *search, found[1:], capacity, found[:1])
-            head = device.download(found[: 1 + _FIRST_MAXIMA])
-            if (count := int(head[0])) <= capacity:
-                head = head if count <= _FIRST_MAXIMA else device.download(found[: 1 + count])
-                return np.sort(head[1 : 1 + count].view(np.int64))
-            capacity = count
 
     def derivatives(self, window: Sequence[Field], centre: int, indices: Indices) -> Derivatives:
         axes, count = window[centre].ndim, len(indices)
@@ -187,31 +161,30 @@ class CudaBackend:
         if count:
             points = (axes, self._upload_indices(window[centre], indices), count)
             result = self.device.empty((ends[-1], count))
-            blocks, layers = ceil_div(count * axes, THREADS), _window_arguments(window, centre)
+            blocks, layers = ceil_div(count * axes, THREADS), window_arguments(window, centre)
             self.device.launch("derivatives", blocks, *layers, *points, result)
             table = self.device.download(result)
         value, gradient, hessian = np.split(table.T, ends[:-1], axis=1)
         return Derivatives(value[:, 0], gradient, hessian.reshape(count, axes, axes))
 
     def euler_curve(self, field: Field, other: Field | None = None) -> Indices:
-        _require_alike(field, other)
+        require_alike(field, other)
         items = field.shape[0]
-        blocks = min(_EULER_BLOCKS, items * ceil_div(_item_size(field), _EULER_TILE_VOXELS))
-        histogram = self.device.zeros(len(protocol.EULER_THRESHOLDS) + 1, np.uint64)
-        shape = (items, *_three_sides(field))
-        steps = protocol.EULER_STEPS_PER_UNIT
-        self.device.launch("euler_histogram", blocks, field, other, *shape, steps, histogram)
-        return self.device.download(histogram).view(np.int64)[:0:-1].cumsum()[::-1]
+        each = min(ceil_div(_EULER_BLOCKS, items), ceil_div(item_size(field), _EULER_TILE_VOXELS))
+        histogram = self.device.zeros((items, len(protocol.EULER_THRESHOLDS) + 1), np.uint64)
+        given = (field, other, each, *three_sides(field), protocol.EULER_STEPS_PER_UNIT)
+        self.device.launch("euler_histogram", items * each, *given, histogram)
+        return self.device.download(histogram).view(np.int64)[:, :0:-1].cumsum(axis=1)[:, ::-1]
 
     def keep_extreme(
         self, best: Field, labels: Field, field: Field, label: float, sign: int
     ) -> None:
-        _require_alike(field, best, labels)
+        require_alike(field, best, labels)
         blocks = ceil_div(field.size, CHUNK)
         self.device.launch("keep_extreme", blocks, best, labels, field, field.size, label, sign)
 
     def item_sum(self, field: Field, weights: Floats, squared: bool = False) -> Field:
-        items, size = field.shape[0], _item_size(field)
+        items, size = field.shape[0], item_size(field)
         factors = self.device.constant(np.broadcast_to(weights, items))
         result = self.device.empty((1, *field.shape[1:]))
         blocks = ceil_div(size, THREADS)
@@ -221,8 +194,8 @@ class CudaBackend:
     def _launch_projections(
         self, kernel: str, sums: Projections, field: Field, norms: Field | None, *outputs: Field
     ) -> None:
-        _require_alike(field, norms, or_one_item=True)
-        (draws, directions, items), size = sums.weights.shape, _item_size(field)
+        require_alike(field, norms, or_one_item=True)
+        (draws, directions, items), size = sums.weights.shape, item_size(field)
         if items != field.shape[0]:
             raise ValueError(f"{items} weights do not match a field of shape {field.shape}.")
         blocks = ceil_div(draws, _PRODUCT_SIDE) * ceil_div(size, _PRODUCT_SIDE)
@@ -240,19 +213,6 @@ class CudaBackend:
         keys = self.device.zeros((len(sums.weights), 2), np.uint32)
         self._launch_projections("projection_extremes", sums, field, norms, keys)
         return _from_sort_keys(self.device.download(keys))
-
-    def normal_equations(self, voxels: Field, ends: Indices, parameters: Floats) -> Floats:
-        device, (items, runs, run), size = self.device, voxels.shape, parameters.shape[1] + 1
-        objects, extra = divmod(size - items, row_length(items - 2))
-        inside = ends.shape == (len(parameters), 2) and ends.min() >= 0 and ends.max() <= runs
-        if extra or not (inside and 3 <= items <= 5 and 0 <= objects <= MOST_OBJECTS):
-            raise ValueError(
-                f"{parameters.shape} parameters do not match patches of {voxels.shape}."
-            )
-        sums = device.zeros((len(ends), size, size), np.float32)
-        arrays = (voxels, device.upload(ends * run, np.int64), device.upload(parameters), sums)
-        device.launch("normal_equations", len(ends), *arrays, runs * run, items - 2, objects, size)
-        return device.download(sums).astype(np.float64)
 
     def best_boxes(self, excess: Floats, search: BoxSearch, floor: float) -> tuple[Floats, Indices]:
         device = self.device

@@ -193,6 +193,11 @@ class Device:
                 self._constant_bytes -= self._constants.popitem(False)[1].nbytes + _ALLOCATION_BYTES
         return array
 
+    def holds(self, array: Any) -> bool:
+        """Say whether kernels can read this as it is."""
+        is_cupy = isinstance(array, self._cupy.ndarray)
+        return is_cupy and array.flags.c_contiguous and array.device.id == self._number
+
     def download(self, array: DeviceArray) -> Array:
         return self._call(array.get)
 

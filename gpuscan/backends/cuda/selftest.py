@@ -8,8 +8,20 @@ import numpy as np
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.box_search import LAWS, BoxSearch
 from gpuscan.backends.cpu import CpuBackend
-from gpuscan.backends.profiles import RUN, row_length
-from gpuscan.backends.protocol import AxisFilter, Backend, Factor, Operation, Projections, Remapping
+from gpuscan.backends.portable import read_maxima
+from gpuscan.backends.profiles import Patches, Problem, gaussians
+from gpuscan.backends.protocol import (
+    AxisFilter,
+    Backend,
+    Factor,
+    Floors,
+    Lattice,
+    LatticeUse,
+    Operation,
+    Projections,
+    Remapping,
+    Ring,
+)
 
 _SHAPES = ((1, 19, 33, 35), (2, 150, 9), (2, 1901))
 # About a hundred float32 roundings: sums in another order pass, and a wrong index does not.
@@ -61,12 +73,25 @@ def _arithmetic(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
 def _search(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     window = [backend.upload(layer) for layer in layers]
     points = np.arange(0, layers[0].size, 97)
-    floors = np.full(layers.shape[1], -1.0)
     yield "gather", backend.gather(window[0], points), 0
+    yield "gather_stored", getattr(backend, "gather_stored", backend.gather)(window[0], points), 0
     yield "extremes", backend.extremes(window[0]), 0
-    yield "local_maxima", backend.local_maxima(window, 1, -1, floors), 0
-    # A single layer of noise has enough maxima in 1-D to overflow the append buffer.
-    yield "local_maxima", backend.local_maxima(window[:1], 0, 1, floors), 0
+    floors = Floors(0, 2.5, 0.9, backend.raise_best(None, window[1], 0, 2.5), 2.75)
+    found = backend.maxima_list(500, 3 + 3 ** (layers.ndim - 1))
+    backend.add_maxima(found, 2, window, 1, floors)
+    backend.add_patches(found, 2, window, None, 3, 1)
+    read = read_maxima(backend, found)
+    for part in [np.array([read])] if isinstance(read, int) else read:
+        yield "maxima", part, 0
+    ring = Ring(
+        np.eye(layers.ndim - 2, dtype=int),
+        np.full((layers.ndim - 2, 2), [1, 2]),
+        0.13,
+        0.29,
+        0.11,
+        3.1,
+    )
+    yield "prominence", backend.prominence(window[0], points, 1, ring), _ROUNDING
     yield "euler_curve", backend.euler_curve(window[0], window[1]), 0
     for part in backend.derivatives(window, 1, points):
         yield "derivatives", part, _ROUNDING
@@ -82,14 +107,76 @@ def _products(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     yield "project", backend.download(backend.project(sums, field, norms)[1]), _ROUNDING
 
 
+def _images(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
+    items, shape = np.arange(layers.shape[1]), layers.shape[2:]
+    field = backend.convert(layers[0].astype(np.float64), items / 4, items + 1.0)
+    counts = backend.fetch(backend.census(field, items / 4))[0].astype(float)
+    yield "census", np.append(counts[..., :2].sum(axis=1), np.nanmin(counts[..., 2])), 0
+    backend.adjust(field, items / 2, 2, -3, 4)
+    backend.deflate(field, *(backend.upload(items + k) for k in (2.0, 1.0)))
+    field = backend.stabilise(field, items + 0.5)
+    yield "stabilise", backend.download(field).copy(), _ROUNDING
+    yield (
+        "tilted_sums",
+        backend.fetch(backend.tilted_sums(field, 0, np.array([1, 2]), 1.1))[0].sum(axis=1),
+        _ROUNDING,
+    )
+    cells = 2 + np.cos(np.arange(3 ** len(shape))).reshape(1, *[3] * len(shape))
+    lattice = Lattice(
+        cells, [np.arange(n) % 2 for n in shape], [np.linspace([1, 2], [2, 1], n) for n in shape]
+    )
+    other, gain = backend.upload(layers[1]), backend.upload(layers[2, :1])
+    for use in get_args(LatticeUse):
+        yield (
+            use,
+            backend.download(
+                backend.apply_lattice(
+                    use,
+                    lattice,
+                    None if use == "store" else field,
+                    other if use == "contrast" else None,
+                    gain,
+                )
+            ).copy(),
+            _ROUNDING,
+        )
+
+
+def _samples(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
+    field, points = backend.upload(layers[0]), np.arange(-1, 599).reshape(2, 300)
+    rows = backend.take(field, backend.points(points), backend.points(points // 2))
+    made = [rows, backend.quantiles(rows, [0.3]), backend.spreads(rows, True)]
+    made += backend.second_differences(rows, (1, 9), np.zeros(280))
+    probed = [
+        one.reshape(-1, 1, 200)
+        for one in backend.probe(field, backend.points(points.reshape(3, 200) + 1))
+    ]
+    made += [backend.keep_flattest(probed[0], probed[1], np.ones(1), 0.01, 0.3), *probed]
+    for found in backend.fetch(*made):
+        yield "samples", found, _ROUNDING
+
+
 def _fits(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
-    ndim = layers.ndim - 2
-    voxels = backend.upload(np.resize(np.nan_to_num(layers), (2 + ndim, 4, RUN)))
-    parameters = 0.5 + np.cos(np.arange(2 * row_length(ndim) + 1 + ndim))[None] / 9
-    sums = backend.normal_equations(voxels, np.array([[1, 4]]), parameters)
-    lengths = np.sqrt(np.diagonal(sums[0]))
-    # Each term has passed through three exponentials.
-    yield "normal_equations", np.append(sums / np.outer(lengths, lengths), np.log(lengths)), 1e-4
+    """A bright object is drawn, fitted from a start beside it, and taken out."""
+    shape, ones = layers.shape[1:], np.ones((1, layers.ndim - 2))
+    patches = Patches.of(np.array([shape[0] - 1]), 0 * ones, 8 * ones, shape[1:])
+    truth, start = (gaussians(np.array([40 + 5 * k]), 0.2 * k * ones, 2 * ones) for k in (0, 1))
+    light = backend.draw_objects(shape, patches, truth)
+    values = backend.combine("subtract", light, backend.upload(np.nan_to_num(layers[0]) / 4))
+    rows = np.vstack([start, start - 9, start + 9, start**0, truth])
+    rows[-1, 0] *= -1
+    table = np.hstack([rows, np.outer([0, -9, 9, 0, 0], np.ones(len(shape)))])
+    found, figures = backend.fit_patches(
+        values, light, None, patches, Problem(table[None], np.ones((1, 4)))
+    )
+    # Each term has passed through three exponentials, and then a search.
+    yield "fit_patches", np.append(found[:, -1], np.log(figures[:, 1:3])), 1e-4
+    left = backend.without_objects(
+        (values, values, light, light),
+        backend.combine("multiply", light, values),
+        np.ones((shape[0], 2)),
+    )
+    yield "without_objects", backend.download(left), _ROUNDING
 
 
 def _boxes(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
@@ -110,7 +197,16 @@ def _outcomes(backend: Backend) -> Iterator[_Comparison]:
         # Rounding makes ties.
         layers = (np.round(8 * rng.standard_normal((3, *shape))) / 8).astype(np.float32)
         layers[..., 2:4] = np.nan
-        for group in (_smoothing, _arithmetic, _search, _products, _fits, _boxes):
+        for group in (
+            _smoothing,
+            _arithmetic,
+            _images,
+            _samples,
+            _search,
+            _products,
+            _fits,
+            _boxes,
+        ):
             yield from group(backend, layers)
 
 

@@ -24,19 +24,20 @@ int usable(void) { return 1; }
 #define UNROLLED _Pragma("GCC unroll 4")
 
 // Input j adds to output i with the tap at an offset of j * in_step - i * out_step + shift.
-// Only the first axis of a job may have steps other than 1, or change its length.
+// An axis with no taps is left as it is. The last axis has an out_step of 1, and an in_step of 1 too
+// unless it is the only one with taps.
 typedef struct {
     int64_t inputs, length, radius, in_step, out_step, shift;
     const float* taps;  // 2 * radius + 1 of them, with SPAN * out_step zeros before and after
-    const float* gain;  // one for each output
+    const float* gain;  // one for each output, and at least SPAN
 } Axis;
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 INLINE int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
 
-// Filter across rows of `width` values, giving ROWS rows from `first` on, `stride` apart in dst.
-INLINE void across(const Axis* axis, const float* src, int64_t width, int64_t first, float* dst,
-                   int64_t stride) {
+// Filter across rows of `width` values, giving `rows` rows from `first` on, `stride` apart in dst.
+INLINE void across(const Axis* axis, const float* src, int64_t width, int64_t first, int64_t rows,
+                   float* dst, int64_t stride) {
     const int64_t a = axis->in_step, b = axis->out_step, start = first * b - axis->shift;
     const int64_t low = (most(start - axis->radius, 0) + a - 1) / a;
     const int64_t count = least((start + (ROWS - 1) * b + axis->radius) / a + 1, axis->inputs) - low;
@@ -45,7 +46,7 @@ INLINE void across(const Axis* axis, const float* src, int64_t width, int64_t fi
     for (int r = 0; r < ROWS; r++) gain[r] = axis->gain[least(first + r, axis->length - 1)];
     src += low * width;
     for (int64_t x = 0; width < SPAN && x < width; x++)
-        for (int r = 0; r < ROWS; r++) {
+        for (int r = 0; r < rows; r++) {
             float sum = 0;
             for (int64_t k = 0; k < count; k++) sum += taps[k * a - r * b] * src[k * width + x];
             dst[r * stride + x] = sum * gain[r];
@@ -62,7 +63,7 @@ INLINE void across(const Axis* axis, const float* src, int64_t width, int64_t fi
         }
         UNROLLED for (int r = 0; r < ROWS; r++)
             UNROLLED for (int v = 0; v < VECTORS; v++)
-                ((Vector*)(dst + r * stride + x))[v] = sums[r][v] * gain[r];
+                if (r < rows) ((Vector*)(dst + r * stride + x))[v] = sums[r][v] * gain[r];
     }
 }
 
@@ -80,19 +81,37 @@ INLINE void add_by_phase(Vector sums[ROWS][VECTORS], const float* taps, int64_t 
     }
 }
 
-// Filter along ROWS lines that have zeros around them, and store the first `rows` of them.
-INLINE void along(const Axis* axis, const float* lines, int64_t stride, int64_t rows, float* dst,
-                  const float* factors) {
+// Each input is spread over the outputs near it, by taps that are symmetric.
+INLINE void add_spread(Vector sums[ROWS][VECTORS], const Axis* axis, int64_t x, const float* lines,
+                       int64_t stride, int64_t rows) {
+    const int64_t step = axis->in_step, start = x - axis->shift;
+    const int64_t last = least((start + SPAN - 1 + axis->radius) / step, axis->inputs - 1);
+    for (int64_t j = (most(start - axis->radius, 0) + step - 1) / step; j <= last; j++) {
+        Vector taps[VECTORS];
+        UNROLLED for (int v = 0; v < VECTORS; v++)
+            taps[v] = ((const volatile Vector*)(axis->taps + axis->radius + start - j * step))[v];
+        UNROLLED for (int r = 0; r < ROWS; r++)
+            UNROLLED for (int v = 0; v < VECTORS; v++)
+                sums[r][v] += taps[v] * lines[least(r, rows - 1) * stride + j];
+    }
+}
+
+// Filter along `rows` lines. Unless they are spread out, there are ROWS, with zeros around them.
+INLINE void along(const Axis* axis, const float* lines, int64_t stride, int64_t rows, float* dst) {
     const int64_t width = axis->length, count = 2 * axis->radius + 1;
     const float* taps = axis->taps;
     for (int64_t next = 0; next < width; next += SPAN) {
         const int64_t x = most(least(next, width - SPAN), 0);
         Vector sums[ROWS][VECTORS] = {0};
-        if (count >= LONG_FILTER) add_by_phase(sums, taps, count, lines + x, stride);
-        for (int64_t k = 0; count < LONG_FILTER && k < count; k++)
-            UNROLLED for (int r = 0; r < ROWS; r++)
-                UNROLLED for (int v = 0; v < VECTORS; v++)
-                    sums[r][v] += taps[k] * ((const Vector*)(lines + r * stride + x + k))[v];
+        if (axis->in_step > 1)
+            add_spread(sums, axis, x, lines, stride, rows);
+        else if (count >= LONG_FILTER)
+            add_by_phase(sums, taps, count, lines + x, stride);
+        else
+            for (int64_t k = 0; k < count; k++)
+                UNROLLED for (int r = 0; r < ROWS; r++)
+                    UNROLLED for (int v = 0; v < VECTORS; v++)
+                        sums[r][v] += taps[k] * ((const Vector*)(lines + r * stride + x + k))[v];
         UNROLLED for (int r = 0; r < ROWS; r++) {
             float narrow[SPAN];
             Vector* out = (Vector*)(width < SPAN || r >= rows ? narrow : dst + r * width + x);
@@ -101,37 +120,42 @@ INLINE void along(const Axis* axis, const float* lines, int64_t stride, int64_t 
             if (width < SPAN && r < rows) memcpy(dst + r * width, narrow, width * sizeof(float));
         }
     }
-    for (int64_t i = 0; factors && i < rows * width; i++) dst[i] *= factors[i];
 }
 
 typedef struct {
     const float *src, *factors;  // factors is null, or has an item's size
     float* dst;
-    int64_t items, factors_step;
-    int64_t first, last;  // the planes to make; or the rows, if there is only one plane
-    Axis z, y, x;         // x.gain has at least SPAN values
+    int64_t factors_step;
+    Axis z, y, x;  // z has one plane if it has no taps
 } Job;
 
-FAST int filter(const Job* job) {
-    const int64_t nz = job->z.length, ny = job->y.length, nx = job->x.length, plane = ny * nx;
-    const int64_t margin = job->x.radius, stride = most(nx, SPAN) + 2 * margin;
+// Make the strips from `first` up to `last`, counting through the items: ROWS planes, or if there is
+// only one plane, ROWS rows.
+FAST int filter(const Job* job, int64_t first, int64_t last) {
+    const Axis *z = &job->z, *y = &job->y, *x = &job->x;
+    const int64_t nx = x->length, ny = y->length, plane = ny * nx, given = y->inputs * x->inputs;
+    const int64_t strips = ((z->taps ? z->length : ny) + ROWS - 1) / ROWS;
+    const int64_t margin = x->radius + labs(x->shift), stride = most(most(nx, x->inputs), SPAN) + 2 * margin;
     float* lines = calloc(ROWS * stride, sizeof(float));
-    float* planes = malloc(ROWS * plane * sizeof(float) * (nz > 1) + 1);
-    const int64_t z_first = nz > 1 ? job->first : 0, z_last = nz > 1 ? job->last : 1;
-    const int64_t y_first = nz > 1 ? 0 : job->first, y_last = nz > 1 ? ny : job->last;
-    for (int64_t item = 0; lines && planes && item < job->items; item++) {
-        const float* src = job->src + item * job->z.inputs * job->y.inputs * nx;
-        for (int64_t z = z_first; z < z_last; z++) {
-            const int64_t held = (z - z_first) % ROWS;
-            if (nz > 1 && held == 0) across(&job->z, src, plane, z, planes, plane);
-            for (int64_t y = y_first; y < y_last; y += ROWS) {
-                const int64_t at = z * plane + y * nx;
-                across(&job->y, nz > 1 ? planes + held * plane : src, nx, y, lines + margin, stride);
-                along(&job->x, lines, stride, least(ROWS, y_last - y),
-                      job->dst + item * nz * plane + at,
-                      job->factors ? job->factors + item * job->factors_step + at : NULL);
+    float* planes = malloc(z->taps ? ROWS * given * sizeof(float) : 1);
+    for (int64_t strip = first; lines && planes && strip < last; strip++) {
+        const int64_t item = strip / strips, start = strip % strips * ROWS;
+        const float* src = job->src + item * z->inputs * given;
+        const int64_t z_first = z->taps ? start : 0, held = least(ROWS, z->length - z_first);
+        const int64_t y_first = z->taps ? 0 : start, y_last = z->taps ? ny : least(start + ROWS, ny);
+        if (z->taps) across(z, src, given, z_first, held, planes, given), src = planes;
+        for (int64_t k = 0; k < held; k++, src += given)
+            for (int64_t row = y_first; row < y_last; row += ROWS) {
+                const int64_t at = (z_first + k) * plane + row * nx, rows = least(ROWS, y_last - row);
+                float* dst = job->dst + item * z->length * plane + at;
+                if (y->taps)
+                    across(y, src, x->inputs, row, rows, x->taps ? lines + margin : dst, x->taps ? stride : nx);
+                if (x->taps)
+                    along(x, y->taps ? lines + margin - x->radius - x->shift : src + row * x->inputs,
+                          y->taps ? stride : x->inputs, rows, dst);
+                for (int64_t i = 0; job->factors && i < rows * nx; i++)
+                    dst[i] *= job->factors[item * job->factors_step + at + i];
             }
-        }
     }
     const int failed = !lines || !planes;
     free(lines);
