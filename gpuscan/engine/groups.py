@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpuscan.arrays import Array, Indices, Mask
-from gpuscan.backends.selection import Work
+from gpuscan.backends.protocol import Backend
+from gpuscan.backends.selection import Work, select_backend
 from gpuscan.engine.details import maps_of
 from gpuscan.engine.inputs import atlas_of, for_grid
 from gpuscan.engine.pipeline import Findings, Pipeline, ScaleSearch, sweep_work
@@ -19,6 +20,7 @@ from gpuscan.inference.null import Null
 from gpuscan.inference.residuals import DEFAULT_PERMUTATIONS
 from gpuscan.measure.clusters import cluster_table, label_clusters, without_a_peak
 from gpuscan.models.base import FieldModel
+from gpuscan.models.cohort import Cohort
 from gpuscan.models.group import GroupModel
 from gpuscan.options import Options
 from gpuscan.result.record import Details, Record
@@ -30,7 +32,6 @@ _DRAWS_PER_SMOOTHING = 150
 
 
 def search_group(images: Any, options: Options) -> Record:
-    read = partial(read_study, options=options)
     plan = {"peak": _PeakSearch, "combined": _CombinedSearch}.get(options.statistic, _ClusterSearch)
     atlas = atlas_of(options)
 
@@ -40,12 +41,18 @@ def search_group(images: Any, options: Options) -> Record:
             atlas.on_grid(model.grid)  # If it does not fit, say so before the permutations.
         return model
 
-    def work(study: Any) -> Work:
+    def work(shape: tuple[int, ...], subjects: int) -> Work:
         draws = 0 if options.inference == "ec" else options.draws or DEFAULT_PERMUTATIONS
-        fields = len(study.cohort.names) * (1 + draws / _DRAWS_PER_SMOOTHING)
-        return sweep_work(study.cohort.grid.shape, options, fields)
+        return sweep_work(shape, options, subjects * (1 + draws / _DRAWS_PER_SMOOTHING))
 
-    record = Pipeline("group", options, read, fit, plan, work).one(images)
+    def choose(shape: tuple[int, ...], subjects: int) -> Backend:
+        return select_backend(options.backend, options.threads, work(shape, subjects)).backend
+
+    def whole(study: Any) -> Work:
+        return work(study.cohort.grid.shape, len(study.cohort.names))
+
+    read = partial(read_study, options=options, cohort=Cohort(options, choose))
+    record = Pipeline("group", options, read, fit, plan, whole).one(images)
     return record if atlas is None else atlas.labelled(atlas.on_grid(record.grid), record)
 
 

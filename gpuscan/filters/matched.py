@@ -47,21 +47,22 @@ class Mixtures:
         backend, count, size = filter.backend, filter.scales.count, math.prod(filter.region.shape)
         basis = np.unique(np.rint((count - 1) * _BASIS)).astype(int).tolist()
         keeps = 4 * len(basis) * size * source.shape[0] <= _KEEP_BYTES
-        voxels = filter.region.sample(_SAMPLE_VOXELS)
-        indices = voxels + size * np.arange(source.shape[0])[:, None]
+        points = backend.points(filter.region.sample(_SAMPLE_VOXELS))
         kept, to_means, samples = {}, {}, []
         for number in range(count):
             # Apart from edges, a layer is in proportion to the local mean.
             step = filter.step(number)
             field, cover = (backend.smooth(one, *step[:2]) for one in (source, filter.coverage))
-            samples.append(backend.gather(field, indices) / backend.gather(cover, voxels))
+            samples += [backend.take(field, points), backend.take(cover, points)]
             if number in basis:
                 square = backend.combine("multiply", cover, cover)
                 to_means[number] = backend.combine("over_root", filter.inside, square)
                 kept[number] = field if keeps else None
             yield False, number, field
             del field
-        self._learn(filter, self._to_noise @ np.array(samples, np.float64), basis)
+        taken = backend.fetch(*samples)
+        means = np.divide(taken[::2], taken[1::2], dtype=np.float64)
+        self._learn(filter, self._to_noise @ means, basis)
         for number, weights in enumerate(() if self.weights is None else self.weights):
             total = None
             for layer in basis:

@@ -10,10 +10,13 @@ from gpuscan.search.sweep import Maxima
 
 def label_clusters(signs: Array) -> Indices:
     """Number the regions of 1 and of -1 from 1 on. Voxels connect through faces."""
-    from scipy import ndimage
+    labels = np.zeros(signs.shape, np.int32)
+    for side in signs > 0, signs < 0:
+        if side.any():
+            from scipy import ndimage
 
-    (positive, count), (negative, _) = ndimage.label(signs > 0), ndimage.label(signs < 0)
-    return positive + np.where(negative > 0, negative + count, 0)
+            labels[side] = ndimage.label(side)[0][side] + labels.max()
+    return labels
 
 
 def without_a_peak(labels: Indices, peaks: Maxima) -> Mask:

@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 
 from gpuscan.arrays import Floats
+from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.protocol import AxisFilter, Backend, Field, Projections
-from gpuscan.domains.lattice import Region, narrowed, neighbour_pairs
+from gpuscan.domains.lattice import Region, narrowed
 from gpuscan.domains.support import search_region
 from gpuscan.errors import InputError
 from gpuscan.filters.gaussian import gaussian_taps
@@ -44,6 +45,8 @@ class LinearModel(FieldModel):
     variance_vox: Floats | None = None
     """For a pseudo-t: (layers, axes), the σ by which the variance is smoothed."""
     mixtures: Mixtures | None = None
+    _held: tuple[Backend, Field] | None = None
+    """`values` on a back end, until the search is over."""
 
     def _settle(self) -> None:
         """Estimate the noise's width and choose the scales, once the components are there."""
@@ -74,19 +77,25 @@ class LinearModel(FieldModel):
             self.noise["matched"] = {"gains": self.mixtures.gains, "weights": used}
         return super().review()
 
+    def release(self) -> None:
+        self._held = None
+
     def at_sample(self, wanted: int) -> Floats:
         """Return (components, voxels) at about `wanted` voxels."""
-        return self.values.reshape(len(self.values), -1)[:, self.region.sample(wanted)]
+        return self.values.reshape(len(self.values), -1).take(self.region.sample(wanted), axis=1)
 
     def _noise_width(self) -> Floats:
         """Return the noise's σ in voxels, from the correlation of neighbouring residuals."""
-        region, residuals = self.region, self.values.reshape(len(self.values), -1)[self.effects :]
-        indices = region.sample(max(1000, _WIDTH_VALUES // len(residuals)))
-        correlations = np.zeros(len(region.shape))
-        for axis, (here, there) in enumerate(neighbour_pairs(region, indices)):
-            a, b = residuals[:, here].astype(np.float64), residuals[:, there].astype(np.float64)
-            if len(here):
-                cosines = (a * b).sum(axis=0) / np.sqrt((a * a).sum(axis=0) * (b * b).sum(axis=0))
+        backend, field = self._held or (CpuBackend(1), self.values)
+        residuals, count = field[self.effects :], len(self.values) - self.effects
+        pairs = self.region.neighbours(max(1000, _WIDTH_VALUES // count))
+        a, b = (backend.take(residuals, backend.points(points)) for points in pairs)
+        products = (backend.combine("multiply", *two) for two in ((a, b), (a, a), (b, b)))
+        sums = backend.fetch(*(backend.item_sum(one, np.ones(count)) for one in products))
+        correlations = np.zeros(len(self.region.shape))
+        for axis, (ab, aa, bb) in enumerate(np.concatenate(sums, dtype=float).swapaxes(0, 1)):
+            if (paired := aa * bb > 0).any():
+                cosines = ab[paired] / np.sqrt(aa * bb)[paired]
                 # The first-order term of Olkin & Pratt (1958) removes the bias towards 0.
                 cosines *= 1 + (1 - cosines**2) / (2 * max(self.df - 3, 1))
                 if cosines.mean() > 3 * cosines.std() / math.sqrt(len(cosines)):
@@ -104,7 +113,9 @@ class LinearModel(FieldModel):
     @classmethod
     def layers(cls, filter: Filter, frames: Sequence[Self], peaks_only: bool) -> Iterator[Layer]:
         (model,) = frames
-        source, tested = filter.backend.upload(model.values), partial(model._tested, filter)
+        backend, source = model._held or (None, None)
+        source = source if backend is filter.backend else filter.backend.upload(model.values)
+        tested = partial(model._tested, filter)
         if model.mixtures:
             return itertools.starmap(tested, model.mixtures.layers(filter, source))
         numbers = range(model.scales.count)

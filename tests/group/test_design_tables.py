@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import gpuscan
+from gpuscan.backends.cpu import CpuBackend
 from gpuscan.engine.studies import read_study
+from gpuscan.models.cohort import Cohort
 from gpuscan.options import Options
 from tests.group.studies import assert_map, study, t_map, write
 
@@ -134,7 +136,8 @@ CON = "/ContrastName1\tA > B\n/ContrastName2\tother\n/NumWaves 2\n/NumContrasts 
 
 
 def variables(**given):
-    return read_study(IMAGES, Options.of("group", given)).variables
+    options = Options.of("group", given)
+    return read_study(IMAGES, options, Cohort(options, lambda *_: CpuBackend(1))).variables
 
 
 @pytest.fixture
