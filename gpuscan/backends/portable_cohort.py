@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.cohort import NO_VARIANCE, Box, Field, Ledger, Rule, Survey
-from gpuscan.backends.portable import _twin_in, chunks, three_sides
+from gpuscan.backends.portable import chunks, three_sides, twin_in
 
 # As in kernels/cohort.cu. Any other type goes up as float64.
 _KINDS = [np.dtype(name) for name in ("f4", "f8", "i2", "u2", "u1")]
@@ -22,19 +22,19 @@ def _typed(image: Field) -> tuple[Field, int]:
 class CohortOperations:
     device: Any
 
-    @_twin_in("cohort")
+    @twin_in("cohort")
     def store(self, array: Array) -> Field:
         native = array.dtype.newbyteorder("=")
         return self.device.upload(array, native if native in _KINDS else np.float64).reshape(-1)
 
-    @_twin_in("cohort")
+    @twin_in("cohort")
     def survey(self, image: Field, level: float) -> Field:
         parts = self.device.empty((-(-image.size // _PART), len(Survey._fields)), np.float64)
         given = (*_typed(image), image.size, _PART, level)
         self.device.launch("survey_image", parts.shape[0], *given, parts)
         return parts
 
-    @_twin_in("cohort")
+    @twin_in("cohort")
     def admit(
         self, ledger: Ledger | None, images: Sequence[Field], rules: Sequence[Rule], unit: float
     ) -> tuple[Ledger, Field, Field]:

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.backends.box_search import BoxSearch
+from gpuscan.backends.cohort import CohortBackend
 
 if TYPE_CHECKING:
     from gpuscan.backends.profiles import Patches, Problem
@@ -153,7 +154,7 @@ class Ring(NamedTuple):
     most_further: float
 
 
-class Backend(Protocol):
+class Backend(CohortBackend, Protocol):
     """The operations that the CPU and CUDA paths both provide. Host results are NumPy arrays."""
 
     name: str

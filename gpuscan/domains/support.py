@@ -191,6 +191,17 @@ def _few_zeros(values: Array, count: float) -> bool:
     return count < 3 + values.size // 500_000
 
 
+def every_zero_is_blank(values: Array, zeros: int) -> bool:
+    """Say, from the number of zeros and a sample, whether `zero_background` is just those."""
+    if _few_zeros(values, zeros):
+        return False
+    flat = values.ravel(order="K")
+    others = np.abs(flat[:: max(1, (flat.size - zeros) // 20_000)])
+    others = others[(others != 0) & np.isfinite(others)]
+    ties = np.count_nonzero(others == others.min()) if len(others) else 0
+    return bool(ties < max(3, len(others) // 2000))
+
+
 def zero_background(values: Array) -> Mask | None:
     """Return the zeros that stand for "no data", or None if there are none.
 
@@ -202,12 +213,7 @@ def zero_background(values: Array) -> Mask | None:
     if _few_zeros(values, count):
         level = _shifted_zero(values)
         return None if level is None else zero_background(values - level)
-    flat = values.ravel(order="K")
-    others = flat[:: max(1, (flat.size - count) // 20_000)]
-    others = np.abs(others[(others != 0) & np.isfinite(others)])
-    if len(others) == 0:
-        return zeros
-    if np.count_nonzero(others == others.min()) < max(3, len(others) // 2000):
+    if every_zero_is_blank(values, count):
         return zeros
     from scipy import ndimage
 

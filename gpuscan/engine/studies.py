@@ -13,18 +13,19 @@ from gpuscan.io.align import require_same_grid
 from gpuscan.io.design_table import DesignTable, read_blocks, read_design, resolve_contrast
 from gpuscan.io.identifiers import check_pairs, repeated_subjects
 from gpuscan.io.series import read_series
+from gpuscan.models.cohort import Cohort
 from gpuscan.models.contrast import Variables
-from gpuscan.models.group import Cohort, Study
+from gpuscan.models.group import Study
 from gpuscan.options import Options
 
 
-def read_study(images: Any, options: Options) -> Study:
+def read_study(images: Any, options: Options, cohort: Cohort) -> Study:
     if options.versus is not None and (options.design is not None or options.minus is not None):
         raise InputError("--versus makes its own design; leave out --design and --minus.")
     if options.columns is not None and options.design is None:
         raise InputError("--columns chooses among the columns of a table; add --design.")
     contrast, notices = resolve_contrast(options.contrast)
-    reader, cohort = ImageReader(options), Cohort(options)
+    reader = ImageReader(options)
     reference, first = _read_images(images, reader, cohort)
     names, count = cohort.names, len(cohort.names)
     mask = reader.companion("mask", reference)

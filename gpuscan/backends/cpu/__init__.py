@@ -8,10 +8,12 @@ import numpy as np
 from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.backends import protocol
 from gpuscan.backends.box_search import BoxSearch
+from gpuscan.backends.cohort import Box
 from gpuscan.backends.cpu import compiled, euler, smoothing, stencil, summed_area
 from gpuscan.backends.cpu.compiled import separable
 from gpuscan.backends.cpu.threads import available_cores, run_tasks, spans
 from gpuscan.backends.portable import PortableOperations, twin_in
+from gpuscan.backends.portable_cohort import CohortOperations
 from gpuscan.backends.protocol import (
     AxisFilter,
     Derivatives,
@@ -75,7 +77,7 @@ def _projected(
     return top, left
 
 
-class CpuBackend(PortableOperations):
+class CpuBackend(PortableOperations, CohortOperations):
     name = "cpu"
 
     def __init__(self, threads: int | None = None) -> None:
@@ -235,6 +237,13 @@ class CpuBackend(PortableOperations):
         step = max(_PRODUCT_VOXELS, (1 << 17) // len(used))
         run_tasks(work, spans(len(result), step), self.threads)
         return result.reshape(1, *field.shape[1:])
+
+    def components(
+        self, differences: list[Floats], box: Box, weights: Floats, effects: int
+    ) -> tuple[Floats, Floats]:
+        from gpuscan.backends.cpu import cohort
+
+        return cohort.components(differences, box, weights, effects, self.threads)
 
     def project(self, sums: Projections, field: Floats, norms: Floats | None) -> tuple[Floats, Any]:
         rows = _rows(field)

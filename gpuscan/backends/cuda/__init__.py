@@ -21,6 +21,7 @@ from gpuscan.backends.portable import (
     three_sides,
     window_arguments,
 )
+from gpuscan.backends.portable_cohort import CohortOperations
 from gpuscan.backends.protocol import (
     AxisFilter,
     Derivatives,
@@ -56,7 +57,7 @@ def _summed_area(device: Device, images: Floats | Mask, ndim: int) -> Field:
     return tables
 
 
-class CudaBackend(PortableOperations):
+class CudaBackend(PortableOperations, CohortOperations):
     name = "cuda"
 
     def __init__(self, device: Device | None = None) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.box_search import LAWS, BoxSearch
+from gpuscan.backends.cohort import Box, Rule, Survey
 from gpuscan.backends.cpu import CpuBackend
 from gpuscan.backends.portable import read_maxima
 from gpuscan.backends.profiles import Patches, Problem, gaussians
@@ -107,6 +108,16 @@ def _products(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     yield "project", backend.download(backend.project(sums, field, norms)[1]), _ROUNDING
 
 
+def _cohort(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
+    images, rules = [*map(backend.store, layers)], [Rule(True, 2, 0.5), Rule(False, 3, 1)]
+    yield "survey", np.array(Survey.of(*backend.fetch(backend.survey(images[0], 0.5)))), _ROUNDING
+    ledger, first, _ = backend.admit(None, images[:2], rules, 4)
+    ledger, second, _ = backend.admit(ledger, images[1:], rules, 4)
+    yield "admit", backend.fetch(ledger.marks)[0], 0
+    made = backend.components([first, second], Box(5, (9, 30), (1, 11)), np.eye(2) + 1, 1)
+    yield "components", np.append(*backend.fetch(*made)), _ROUNDING
+
+
 def _images(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     items, shape = np.arange(layers.shape[1]), layers.shape[2:]
     field = backend.convert(layers[0].astype(np.float64), items / 4, items + 1.0)
@@ -204,6 +215,7 @@ def _outcomes(backend: Backend) -> Iterator[_Comparison]:
             _samples,
             _search,
             _products,
+            _cohort,
             _fits,
             _boxes,
         ):

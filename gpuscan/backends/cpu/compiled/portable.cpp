@@ -109,6 +109,7 @@ void run(void (*kernel)(A...), const char* packed, unsigned blocks, unsigned fir
 }  // namespace
 
 #include "common.cu"
+#include "cohort.cu"
 #include "fits.cu"
 #include "images.cu"
 #include "maxima.cu"
@@ -129,3 +130,4 @@ EXPORT(raise_best) EXPORT(find_maxima) EXPORT(copy_patches) EXPORT(prominence)
 EXPORT(draw_objects) EXPORT(without_objects) EXPORT(prepare_patches) EXPORT(search_patches)
 EXPORT(judge_patches)
 EXPORT(interpolate) EXPORT(ascend)
+EXPORT(survey_image) EXPORT(admit_image)
