@@ -9,6 +9,7 @@
 constexpr int THREADS = 256;
 // A thread has few turns, and unrolling them would only take registers.
 #define INDEPENDENT _Pragma("unroll 1")
+#define UNROLLED _Pragma("unroll")
 #endif
 constexpr int CHUNK = 2048;
 

@@ -41,13 +41,11 @@ struct Object {
     template <bool SLOPES>
     __device__ __forceinline__ float at(const float* place, float weight = 0, float* slopes = nullptr) const {
         float offset[NDIM], turned[NDIM], q = LEAST_Q;
-#pragma unroll
-        for (int a = 0; a < NDIM; a++) offset[a] = place[a] - centre[a];
-#pragma unroll
-        for (int a = 0; a < NDIM; a++) {
+        UNROLLED for (int a = 0; a < NDIM; a++) offset[a] = place[a] - centre[a];
+        UNROLLED for (int a = 0; a < NDIM; a++) {
             turned[a] = 0.0f;
-#pragma unroll
-            for (int b = a; b < NDIM; b++) turned[a] += upper[a * NDIM - a * (a + 1) / 2 + b] * offset[b];
+            UNROLLED for (int b = 0; b < NDIM; b++)
+                if (b >= a) turned[a] += upper[a * NDIM - a * (a + 1) / 2 + b] * offset[b];
             q += turned[a] * turned[a];
         }
         const float log_power = at_most(beta * logf(q), MOST_LOG_POWER);
@@ -55,11 +53,10 @@ struct Object {
         if constexpr (SLOPES) {
             const float by_log_power = weight * height * unit * exponent, by_q = by_log_power * 2 * beta / q;
             slopes[0] = weight * unit;
-#pragma unroll
-            for (int b = 0; b < NDIM; b++) {
+            UNROLLED for (int b = 0; b < NDIM; b++) {
                 float by_centre = 0;
-#pragma unroll
-                for (int a = 0; a <= b; a++) {
+                UNROLLED for (int a = 0; a < NDIM; a++) {
+                    if (a > b) continue;
                     const int k = a * NDIM - a * (a + 1) / 2 + b;
                     by_centre -= by_q * turned[a] * upper[k];
                     slopes[(1 + NDIM + k) * PITCH] = by_q * turned[a] * offset[b];
@@ -83,8 +80,7 @@ __device__ __forceinline__ void subtract_in(
         const Object<NDIM> object(parameters);
         EACH(i, count) {
             float place[NDIM];
-#pragma unroll
-            for (int a = 0; a < NDIM; a++) place[a] = voxels[(PLACES + a) * total + i];
+            UNROLLED for (int a = 0; a < NDIM; a++) place[a] = voxels[(PLACES + a) * total + i];
             left[i] -= object.template at<SLOPES>(place, voxels[WEIGHT * total + i], SLOPES ? columns + k * row * PITCH + i : nullptr);
         }
     }
@@ -287,10 +283,15 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) search_patches(
                 subtract_model<true>(ndim, s.trial, objects, voxels + first, total, part, left, columns);
                 EACH(i, part) left[i] *= voxels[WEIGHT * total + first + i];
                 __syncthreads();  // the columns are filled
-                EACH_ROW(r, size) for (int c = threadIdx.x % ABREAST; c <= r; c += ABREAST) {
-                    float sum = 0;
-                    for (int i = 0; i < part; i++) sum += columns[r * PITCH + i] * columns[c * PITCH + i];
-                    sums[c * size + r] = sums[r * size + c] = sum + (first ? sums[r * size + c] : 0);
+                // Four sums at once share a load, and do not wait for one another.
+                EACH_ROW(r, size) for (int c = threadIdx.x % ABREAST * 4; c <= r; c += ABREAST * 4) {
+                    float four[4] = {};
+                    for (int i = 0; i < part; i++)
+                        UNROLLED for (int k = 0; k < 4; k++)
+                            four[k] += columns[r * PITCH + i] * columns[min(c + k, r) * PITCH + i];
+                    UNROLLED for (int k = 0; k < 4; k++)
+                        if (const int at = r * size + c + k; c + k <= r)
+                            sums[at] = sums[(c + k) * size + r] = four[k] + (first ? sums[at] : 0);
                 }
             }
             __syncthreads();  // the sums are complete

@@ -109,7 +109,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) stabilise(
 
 // In the order of LatticeUse in gpuscan/backends/protocol.py.
 enum LatticeUse { STORE, DIVIDE, CONTRAST };
-constexpr int LATTICE_SPAN = 1024;
+constexpr int LATTICE_SPAN = 2048, LATTICE_LINES = 16;
 
 // apply_lattice: with L the image that a lattice makes, set field to L, to field / L, or to
 //                (other - field) / sqrt(L) * gain.
@@ -117,37 +117,57 @@ constexpr int LATTICE_SPAN = 1024;
 // Layout:  field and other are (items, nz, ny, nx). gain is null, or its items are gain_stride apart.
 //          columns is (items / sharing, cells_z, cells_y, nx): the lattice, spread along x already.
 //          Voxel z takes the cells from firsts_z[z] on, by row z of weights_z (nz, width_z); so does y.
-// Launch:  THREADS a block, one block for LATTICE_SPAN voxels of a line, in `sharing` items.
+//          Where an item's entry of `levels` is not NaN, L is that, and columns is not read.
+// Launch:  THREADS a block, one block for LATTICE_SPAN voxels of LATTICE_LINES lines in a plane, in
+//          `sharing` items.
 // Traffic: 4 bytes for each field and voxel; the columns come through the cache.
 extern "C" __global__ void __launch_bounds__(THREADS, 4) apply_lattice(
     float* __restrict__ field, const float* __restrict__ other, const float* __restrict__ gain,
-    long long gain_stride, int use, const float* __restrict__ columns, int sharing,
+    long long gain_stride, int use, const float* __restrict__ levels,
+    const float* __restrict__ columns, int sharing,
     const int* __restrict__ firsts_z, const float* __restrict__ weights_z, int width_z, int cells_z,
     const int* __restrict__ firsts_y, const float* __restrict__ weights_y, int width_y, int cells_y,
-    unsigned nz, unsigned ny, long long nx, unsigned spans) {
+    unsigned nz, int ny, long long nx, unsigned strips, unsigned spans) {
     __shared__ float image[LATTICE_SPAN];  // each thread uses only its own entries
-    const unsigned line = blockIdx.x / spans, plane = line / ny, y = line % ny, z = plane % nz;
+    const unsigned strip = blockIdx.x / spans, plane = strip / strips, z = plane % nz;
     const long long item = plane / nz, x = (long long)(blockIdx.x % spans) * LATTICE_SPAN;
-    const int count = (int)min((long long)LATTICE_SPAN, nx - x);
-    EACH(i, count) image[i] = 0;
+    const int count = (int)min((long long)LATTICE_SPAN, nx - x), first = strip % strips * LATTICE_LINES;
+    const float level = levels[item];
+    if (use == DIVIDE && level == 1 && !gain) return;
 #pragma unroll 1
-    for (int a = 0; a < width_z; a++)
+    for (int y = first; y < min(first + LATTICE_LINES, ny); y++) {
+        const float* own = weights_y + (long long)y * width_y;
+        // Away from the edges, a kernel's variance is the same in line after line.
+        bool again = y > first && (known(level) || firsts_y[y] == firsts_y[y - 1]);
+        for (int b = 0; again && !known(level) && b < width_y; b++) again = own[b] == own[b - width_y];
+        if (!again) {
+            EACH(i, count) image[i] = known(level) ? level : 0;
 #pragma unroll 1
-        for (int b = 0; b < width_y; b++) {
-            const float weight = weights_z[(long long)z * width_z + a] * weights_y[(long long)y * width_y + b];
-            const float* cell = columns + ((item * cells_z + firsts_z[z] + a) * cells_y + firsts_y[y] + b) * nx + x;
-            if (weight != 0) EACH(i, count) image[i] += weight * cell[i];
+            for (int turn = 0, threes = (width_y + 2) / 3; !known(level) && turn < width_z * threes; turn++) {
+                const int a = turn / threes, b = turn % threes * 3, c = min(b + 1, width_y - 1), d = min(b + 2, width_y - 1);
+                const float weight = weights_z[(long long)z * width_z + a];
+                const float one = weight * own[b], two = (c > b) * weight * own[c], three = (d > c) * weight * own[d];
+                const float* cells = columns + ((item * cells_z + firsts_z[z] + a) * cells_y + firsts_y[y]) * nx + x;
+                if (weight != 0) EACH(i, count)
+                    image[i] += one * cells[b * nx + i] + two * cells[c * nx + i] + three * cells[d * nx + i];
+            }
+            if (use == DIVIDE) EACH(i, count) image[i] = 1 / image[i];
+            if (use == CONTRAST) EACH(i, count) image[i] = 1 / sqrtf(image[i]);
         }
-    if (use == DIVIDE) EACH(i, count) image[i] = 1 / image[i];
-    if (use == CONTRAST) EACH(i, count) image[i] = 1 / sqrtf(image[i]);
-    const long long within = ((long long)z * ny + y) * nx + x;
+        const long long within = ((long long)z * ny + y) * nx + x;
 #pragma unroll 1
-    for (long long own = item * sharing; own < (item + 1) * sharing; own++) {
-        const long long at = own * nz * ny * nx + within;
-        if (use == STORE) EACH(i, count) field[at + i] = image[i];
-        if (use == DIVIDE) EACH(i, count) field[at + i] *= image[i];
-        if (use == CONTRAST) EACH(i, count) field[at + i] = (other[at + i] - field[at + i]) * image[i];
-        if (gain) EACH(i, count) field[at + i] *= gain[own * gain_stride + within + i];
+        for (long long each = item * sharing; each < (item + 1) * sharing; each++) {
+            const long long at = each * nz * ny * nx + within;
+            const float* factors = gain ? gain + each * gain_stride + within : nullptr;
+            if (use == CONTRAST && gain) {
+                EACH(i, count) field[at + i] = (other[at + i] - field[at + i]) * image[i] * factors[i];
+                continue;
+            }
+            if (use == STORE) EACH(i, count) field[at + i] = image[i];
+            if (use == DIVIDE) EACH(i, count) field[at + i] *= image[i];
+            if (use == CONTRAST) EACH(i, count) field[at + i] = (other[at + i] - field[at + i]) * image[i];
+            if (gain) EACH(i, count) field[at + i] *= factors[i];
+        }
     }
 }
 

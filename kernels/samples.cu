@@ -124,6 +124,13 @@ extern "C" __global__ void __launch_bounds__(THREADS) spreads(
     if (threadIdx.x == 0) dst[2LL * blockIdx.x] = sd, dst[2LL * blockIdx.x + 1] = row.count;
 }
 
+// As block_chunk, but the items take turns, so that a chunk's points stay in the cache.
+__device__ __forceinline__ Chunk chunk_of_points(long long count) {
+    const unsigned items = gridDim.x / (unsigned)((count + CHUNK - 1) / CHUNK);
+    const long long item = blockIdx.x % items, within = (long long)(blockIdx.x / items) * CHUNK;
+    return {item, within, item * count + within, (int)min((long long)CHUNK, count - within)};
+}
+
 __device__ __forceinline__ float value_at(const float* item, long long size, long long index) {
     return (unsigned long long)index < (unsigned long long)size ? item[index] : not_a_number();
 }
@@ -137,7 +144,7 @@ __device__ __forceinline__ float value_at(const float* item, long long size, lon
 extern "C" __global__ void __launch_bounds__(THREADS) take(
     const float* __restrict__ field, long long item_size, const long long* __restrict__ points,
     const long long* __restrict__ others, float* __restrict__ dst, long long count) {
-    const Chunk chunk = block_chunk(count);
+    const Chunk chunk = chunk_of_points(count);
     field += chunk.item * item_size, dst += chunk.first;
     EACH(i, chunk.count) dst[i] = value_at(field, item_size, points[chunk.within + i]);
     if (others) EACH(i, chunk.count) dst[i] -= value_at(field, item_size, others[chunk.within + i]);
@@ -153,7 +160,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) take(
 extern "C" __global__ void __launch_bounds__(THREADS) probe(
     const float* __restrict__ field, long long item_size, const long long* __restrict__ stencil,
     int axes, float* __restrict__ heights, float* __restrict__ slopes, long long count) {
-    const Chunk chunk = block_chunk(count);
+    const Chunk chunk = chunk_of_points(count);
     field += chunk.item * item_size, stencil += chunk.within;
     heights += chunk.first, slopes += chunk.first;
     EACH(i, chunk.count) heights[i] = field[stencil[i]], slopes[i] = 0;
@@ -164,34 +171,37 @@ extern "C" __global__ void __launch_bounds__(THREADS) probe(
 }
 
 // keep_flattest: in place, heights become NaN unless their slope exceeds `level`, and all of a row's
-//                do if fewer than its `least` are left. slopes become the heights of the flattest
-//                `share`, and NaN elsewhere.
+//                do if fewer than its `least` are left. flat gets those of the flattest `share`.
 // Twin:    cpu.samples.keep_flattest; test_keep_flattest allows rounding only in the sums.
-// Layout:  heights and slopes are (items, rows, length); least is (rows). sums is (items, rows, 4):
-//          the number of the flattest, and the sums of the heights' powers 0, 2 and 3.
+// Layout:  heights and slopes, which are used up, are (items, rows, length); least is (rows). flat
+//          is (items, rows, room), filled up with NaN. sums is (items, rows, 4): the number of the
+//          flattest, and the sums of the heights' powers 0, 2 and 3.
 // Launch:  THREADS a block, one block a row.
 // Traffic: 8 bytes read and 8 written per value, and more through the cache.
 extern "C" __global__ void __launch_bounds__(THREADS) keep_flattest(
     float* heights, float* slopes, int length, const float* __restrict__ least, int rows,
-    float level, double share, double* __restrict__ sums) {
+    float level, double share, float* __restrict__ flat, int room, double* __restrict__ sums) {
     float *own = heights + (long long)blockIdx.x * length, *steep = slopes + (long long)blockIdx.x * length;
     EACH(i, length) steep[i] = steep[i] > level && known(own[i]) ? steep[i] : not_a_number();
     const Row row(slopes, length, false);
     const bool enough = row.count > 0 && row.count >= least[blockIdx.x % rows];
     const float steepest = enough ? row.of_rank((int)(share * row.count)) : 0;
-    int flat = 0;
     double squares = 0, cubes = 0;
     EACH(i, length) {
-        const float height = own[i], slope = steep[i];
-        const bool kept = enough & known(slope);
+        const float height = own[i];
+        const bool kept = enough & known(steep[i]);
         const double x = kept ? height : 0.0f;
-        own[i] = kept ? height : not_a_number(), steep[i] = slope < steepest ? height : not_a_number();
-        flat += slope < steepest, squares += x * x, cubes += x * x * x;
+        own[i] = kept ? height : not_a_number();
+        squares += x * x, cubes += x * x * x;
     }
-    flat = block_sum(flat), squares = block_sum(squares), cubes = block_sum(cubes);
+    squares = block_sum(squares), cubes = block_sum(cubes);
+    // One thread keeps their order, and so that of later sums.
     if (threadIdx.x == 0) {
-        sums += 4LL * blockIdx.x;
-        sums[0] = flat, sums[1] = enough * row.count, sums[2] = squares, sums[3] = cubes;
+        int count = 0;
+        flat += (long long)blockIdx.x * room, sums += 4LL * blockIdx.x;
+        for (int i = 0; i < length; i++) flat[count] = own[i], count += steep[i] < steepest;
+        for (int i = count; i < room; i++) flat[i] = not_a_number();
+        sums[0] = count, sums[1] = enough * row.count, sums[2] = squares, sums[3] = cubes;
     }
 }
 
@@ -213,8 +223,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) second_differences(
     EACH(i, count) {
         float sum = 0, detail = 0;
         int varies = 0;
-#pragma unroll
-        for (int k = 0; k < 3; k++) {
+        UNROLLED for (int k = 0; k < 3; k++) {
             const float a = rows[i + k * far], b = rows[i + k * far + near], c = rows[i + k * far + 2 * near];
             sum += a + b + c, detail += (k == 1 ? inner : outer) * (side * (a + c) + middle * b);
             varies |= (a != rows[i]) | (b != a) | (c != a);

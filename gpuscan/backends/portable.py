@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 # As in the kernels.
-_CHUNK, _LATTICE_SPAN, _PLACES, _FIGURES = 2048, 1024, 4, 7
+_CHUNK, _LATTICE_SPAN, _LATTICE_LINES, _PLACES, _FIGURES = 2048, 2048, 16, 4, 7
 STORED = [np.dtype(name) for name in ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")]
 # Few enough to stay in the cache for the second look, and to be counted in float32.
 _CENSUS_PART = 1 << 15
@@ -197,10 +197,10 @@ class PortableOperations:
         (nz, ny, nx), spans = three_sides(field), -(-shape[-1] // _LATTICE_SPAN)
         stride = item_size(field) if gain is not None and gain.shape[0] > 1 else 0
         fields = (field, other, gain, stride, get_args(LatticeUse).index(use))
-        columns = (device.upload(lattice.spread(1)), field.shape[0] // items)
-        device.launch(
-            "apply_lattice", items * nz * ny * spans, *fields, *columns, *axes, nz, ny, nx, spans
-        )
+        levels, strips = lattice.levels(), -(-ny // _LATTICE_LINES)
+        columns = device.upload(lattice.spread(1)) if np.isnan(levels).any() else None
+        given = (device.upload(levels), columns, field.shape[0] // items, *axes, nz, ny, nx)
+        device.launch("apply_lattice", items * nz * strips * spans, *fields, *given, strips, spans)
         return field
 
     @twin_in("images")
@@ -251,17 +251,17 @@ class PortableOperations:
     @twin_in("samples")
     def keep_flattest(
         self, heights: Field, slopes: Field, least: Floats, level: float, share: float
-    ) -> Field:
+    ) -> tuple[Field, Field]:
         require_alike(heights, slopes)
         (items, rows, length), device = heights.shape, self.device
         sums, each = (
             device.empty((items, rows, 4), np.float64),
             device.constant(least.reshape(rows)),
         )
-        device.launch(
-            "keep_flattest", items * rows, heights, slopes, length, each, rows, level, share, sums
-        )
-        return sums
+        flat = device.empty((items, rows, int(share * length) + 1))
+        given = (heights, slopes, length, each, rows, level, share)
+        device.launch("keep_flattest", items * rows, *given, flat, flat.shape[2], sums)
+        return flat, sums
 
     @twin_in("samples")
     def second_differences(

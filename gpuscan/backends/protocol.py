@@ -108,15 +108,22 @@ class Lattice(NamedTuple):
     weights: Sequence[Floats]
     """For each axis, (voxels, cells taken)."""
 
+    def levels(self) -> Floats:
+        """Return each item's number if all its cells have it, which makes its image; else NaN."""
+        cells = self.values.reshape(len(self.values), -1)
+        return np.where((cells == cells[:, :1]).all(axis=1), cells[:, 0], np.nan)
+
     def spread(self, axes: int) -> Floats:
         """Return the values with the last few axes in voxels."""
         values = self.values.astype(np.float32)
         for axis in range(-axes, 0):
-            taken = self.firsts[axis][:, None] + np.arange(self.weights[axis].shape[1])
-            weights = self.weights[axis].astype(np.float32).reshape(*taken.shape, *[1] * ~axis)
-            terms = zip(taken.T, weights.swapaxes(0, 1), strict=True)
-            values = np.add.reduce([values.take(cell, axis) * weight for cell, weight in terms])
-        return values
+            first, weights = self.firsts[axis], self.weights[axis].astype(np.float32)
+            # With the cells first, each of them is a block to copy.
+            cells = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
+            taken = cells[first[:, None] + np.arange(weights.shape[1])]
+            spread = (weights[:, None] @ taken).reshape(-1, *np.delete(values.shape, axis))
+            values = np.moveaxis(spread, 0, axis)
+        return np.ascontiguousarray(values)
 
 
 class Floors(NamedTuple):
@@ -234,11 +241,12 @@ class Backend(CohortBackend, Protocol):
 
     def keep_flattest(
         self, heights: Field, slopes: Field, least: Floats, level: float, share: float
-    ) -> Field:
+    ) -> tuple[Field, Field]:
         """In place, on (items, rows, n): keep the heights whose slope exceeds `level`, if a row has
-        its `least` of them; and replace the slopes by the heights of the flattest `share` of those.
+        its `least` of them. The slopes are used up.
 
-        Return (items, rows, 4): the number of those, and the sums of the heights' powers 0, 2, 3.
+        Return the heights of the flattest `share` of those, filled up with NaN; and (items, rows,
+        4): their number, and the sums of all the heights' powers 0, 2 and 3.
         """
 
     def second_differences(

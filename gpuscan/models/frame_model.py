@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any, Self
 
@@ -19,12 +19,6 @@ from gpuscan.image import Image, OnDevice
 from gpuscan.models.base import ImageData, ImageModel
 from gpuscan.models.frames import GLANCE, Census, FrameOnDisk, Frames, scales_of
 from gpuscan.models.uneven import EVEN, LocalSds
-
-
-def rows_where(chosen: Sequence[Any] | Array) -> Iterator[slice]:
-    """Yield each stretch of true values."""
-    ends = np.flatnonzero(np.diff(np.array([False, *chosen, False], bool))).tolist()
-    return map(slice, ends[::2], ends[1::2])
 
 
 class FrameModel(ImageModel):

@@ -25,7 +25,7 @@ from gpuscan.models.estimates import (
     median_spread,
     robust_sd,
 )
-from gpuscan.models.frame_model import FrameModel, rows_where
+from gpuscan.models.frame_model import FrameModel
 from gpuscan.models.frames import FrameOnDisk, Frames
 from gpuscan.models.null_noise import unit_noise
 from gpuscan.models.uneven import Details, LocalSds
@@ -223,8 +223,8 @@ class MapModel(FrameModel):
     def standardise_all(cls, models: Sequence[Self], frames: Frames) -> dict[str, Field]:
         backend, field = frames.backend, frames.field
         backend.adjust(field, 0, frames.units / [model.sd for model in models])
-        for rows in rows_where([model.uneven is not None for model in models]):
-            backend.apply_lattice("divide", cls.lattice_of(models[rows]), field[rows], None, None)
+        if any(model.uneven is not None for model in models):
+            backend.apply_lattice("divide", cls.lattice_of(models), field, None, None)
         return {"values": field}
 
     def filter(self, backend: Backend, keep_bytes: int) -> Filter:

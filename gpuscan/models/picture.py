@@ -26,7 +26,7 @@ from gpuscan.filters.scale_space import DEFAULT_FWHM_VOX, DEFAULT_RANGE, Filter,
 from gpuscan.image import Image, OnDevice
 from gpuscan.models.base import QUICK_SAMPLE, ImageData, InputView, statistic_of
 from gpuscan.models.brightness import NoiseCurve
-from gpuscan.models.frame_model import FrameModel, rows_where
+from gpuscan.models.frame_model import FrameModel
 from gpuscan.models.frames import Frames
 from gpuscan.models.texture import Texture, blocks_of, stencil
 from gpuscan.models.uneven import Details, LocalSds
@@ -209,17 +209,13 @@ class PictureModel(FrameModel):
         values = backend.stabilise(scaled, gain / np.sqrt(variance)) if gain.any() else scaled
         if first.region.mask is not None:
             values = backend.combine("multiply", values, backend.upload(first.region.mask[None]))
-        fields, even = (
-            {"values": values, "scaled": scaled},
-            np.array([one.uneven is None for one in models]),
-        )
+        fields = {"values": values, "scaled": scaled}
         if first._given_sd is not None:
             fields["local_sd"] = backend.upload(np.array([model._given_sd for model in models]))
-        elif not even.all():
+        elif any(model.uneven is not None for model in models):
             fields["local_sd"] = backend.apply_lattice(
                 "store", cls.lattice_of(models), None, None, None
             )
-            _make_ones(backend, fields["local_sd"], even)
         return fields
 
     def measured(self) -> Mask | None:
@@ -361,12 +357,6 @@ class PictureModel(FrameModel):
         return self.curve.dark + sd * rng.standard_normal(self.region.shape)
 
 
-def _make_ones(backend: Backend, field: Field, items: Mask) -> None:
-    """Make some items exactly 1, so that a frame's result does not depend on those beside it."""
-    for rows in rows_where(items):
-        backend.adjust(field[rows], 0, 1, 1, 1)
-
-
 def _evened(filter: Any, frames: Sequence[PictureModel], source: Field) -> Iterator[Layer]:
     """Yield each layer over the noise that its kernel meets."""
     backend, shape, evening = filter.backend, filter.region.shape, None
@@ -377,10 +367,13 @@ def _evened(filter: Any, frames: Sequence[PictureModel], source: Field) -> Itera
             sds = frames[0].field(filter, frames, "local_sd")
             axes = zip((taps**2 for taps in filter.terms(number)[0]), shape, strict=True)
             means = [AxisFilter(taps, 1 / covered(length, taps)) for taps, length in axes]
-            variance = backend.smooth(squares := backend.combine("multiply", sds, sds), means)
-            _make_ones(backend, squares, even | True)
-            _make_ones(backend, evening := backend.combine("over_root", squares, variance), even)
-            del squares, variance
+            variance = backend.smooth(ones := backend.combine("multiply", sds, sds), means)
+            backend.adjust(ones, 0, 1, 1, 1)
+            evening = backend.combine("over_root", ones, variance)
+            del ones, variance
+            # An even frame gets exactly 1, so that its result does not depend on those beside it.
+            if even.any():
+                backend.adjust(evening, 0, 1, even, np.where(even, 1, np.inf))
         yield filter.apply(source, number, evening)
 
 
@@ -399,18 +392,13 @@ def _over(
 ) -> Layer:
     """Divide a layer in place, and bring its unit and its ceiling into line with that."""
     (values, unit), prominence = layer[:2], layer.ceiling
-    each, size = divisors.sds.reshape(values.shape[0], -1), math.prod(values.shape[1:])
-    varies, lattice = np.ptp(each, axis=1) > 0, divisors.on(tile)
-    for rows in rows_where(varies):
-        backend.apply_lattice(
-            "divide", lattice._replace(values=lattice.values[rows]), values[rows], None, None
-        )
-    if np.any((constants := np.where(varies, 1, each[:, 0])) != 1):
-        backend.adjust(values, 0, 1 / constants)
+    lattice, size = divisors.on(tile), math.prod(values.shape[1:])
+    if np.any((levels := lattice.levels()) != 1):
+        backend.apply_lattice("divide", lattice, values, None, None)
 
     def divisor(at: Indices) -> Floats:
-        found = constants[items := at // size]
-        if (own := varies[items]).any():
+        found = levels[at // size]
+        if (own := np.isnan(found)).any():
             found[own] = CpuBackend(1).lattice_at(lattice, at[own])
         return found
 

@@ -80,8 +80,8 @@ class Texture:
         # Whether one object may fill the layer.
         filled = np.prod(self._shape / sigma / _FILLED_SIGMAS) < 1
         if probed is not None:
-            heights, flat = (one.reshape(*sds.shape, -1) for one in probed)
-            sums = backend.keep_flattest(heights, flat, self._least, _LEVEL, _FLATTEST)
+            heights, slopes = (one.reshape(*sds.shape, -1) for one in probed)
+            flat, sums = backend.keep_flattest(heights, slopes, self._least, _LEVEL, _FLATTEST)
             sums, middles = backend.fetch(
                 sums, backend.quantiles(flat.reshape(len(sds), -1), [0.5])
             )
@@ -103,7 +103,7 @@ class Texture:
     def _spreads(
         self, backend: Backend, heights: Field, flat: Field, middles: Floats, renew: Mask
     ) -> Floats:
-        frames, _, looks = flat.shape
+        frames, _, looks = heights.shape
         # Between crowded objects a layer is low, and that is no noise. On a smooth hill it is high.
         offsets = middles if self._sign is None else middles * (middles * self._sign < 0)
         if offsets.any():
@@ -111,9 +111,11 @@ class Texture:
         if renew.any():
             (found,) = backend.fetch(backend.spreads(flat))
             shares, _ = self._blocks.local_sds(found[renew], looks, seams=False)
-            self._shares[renew], self._has_shares[renew] = shares.reshape(len(shares), -1), True
-        for one in (heights, flat):
-            backend.adjust(one.reshape(-1, looks), 0, 1 / self._shares.ravel())
+            shares = shares.reshape(len(shares), -1)
+            self._shares[renew] = shares / shares.max(axis=1, keepdims=True)
+            self._has_shares |= renew
+        for one in (heights, flat) if self._shares.min() < 1 else ():
+            backend.adjust(one.reshape(-1, one.shape[2]), 0, 1 / self._shares.ravel())
         each = (backend.spreads(one.reshape(frames, -1), True) for one in (heights, flat))
         whole, flattest = (found[:, :1] for found in backend.fetch(*each))
         return np.maximum(self._shares * np.minimum(whole, _MARGIN * flattest), 1)

@@ -76,12 +76,13 @@ def test_stabilise(portable):
         np.testing.assert_allclose(row, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("shape", [(2, 1100), (2, 7, 19), (2, 3, 5, 19)], ids=str)
+@pytest.mark.parametrize("shape", [(2, 2100), (2, 19, 9), (2, 3, 5, 19)], ids=str)
 @pytest.mark.parametrize("items", [1, 2])
 def test_lattice(portable, shape, items):
     rng, sides = np.random.default_rng(0), shape[1:]
     image = cells = rng.uniform(1, 2, (items, *[4] * len(sides)))
     firsts, weights = [rng.integers(3, size=n) for n in sides], [rng.random((n, 2)) for n in sides]
+    firsts[0][1:3], weights[0][1:3] = firsts[0][0], weights[0][0]
     for first, own in zip(firsts, weights, strict=True):
         matrix = own[:, :1] * np.eye(4)[first] + own[:, 1:] * np.eye(4)[first + 1]
         image = np.tensordot(image, matrix, (1, 1))
@@ -96,6 +97,13 @@ def test_lattice(portable, shape, items):
         fields = [None if one is None else portable.upload(one.copy()) for one in given]
         got = portable.download(portable.apply_lattice(use, lattice, *fields))
         np.testing.assert_allclose(got, expected, rtol=1e-5)
+
+
+def test_a_level_item_of_a_lattice_is_exact(portable):
+    weights = np.random.default_rng(0).dirichlet(np.ones(3), 50)
+    lattice = Lattice(np.array([[1, 1, 1], [1, 2, 3], [0.3, 0.3, 0.3]]), [np.zeros(50, int)], [weights])
+    got = portable.download(portable.apply_lattice("store", lattice, None, None, None))
+    assert (got[::2].T == np.float32([1, 0.3])).all() and np.ptp(got[1]) > 1
 
 
 @pytest.mark.parametrize("sign", [1, -1, 0])

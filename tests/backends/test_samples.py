@@ -80,15 +80,14 @@ def test_probe(portable):
 def test_keep_flattest(portable):
     heights, slopes = holed((2, 3, 300)), holed((2, 3, 300), seed=1) ** 2
     fields = portable.upload(heights.copy()), portable.upload(slopes.copy())
-    sums, kept, flat = portable.fetch(
-        portable.keep_flattest(*fields, np.array([0, 100, 290]), 0.01, 1 / 3), *fields
-    )
+    flat, sums = portable.keep_flattest(*fields, np.array([0, 100, 290]), 0.01, 1 / 3)
+    kept, flat, sums = portable.fetch(fields[0], flat, sums)
     for row in np.ndindex(2, 3):
         used = np.flatnonzero((slopes[row] > 0.01) & np.isfinite(heights[row]) & (row[1] < 2))
         flattest = np.sort(used[np.argsort(slopes[row][used])][: len(used) // 3])
-        for got, places in (kept[row], used), (flat[row], flattest):
-            np.testing.assert_array_equal(np.flatnonzero(np.isfinite(got)), places)
-            np.testing.assert_array_equal(got[places], heights[row][places])
+        np.testing.assert_array_equal(np.flatnonzero(np.isfinite(kept[row])), used)
+        np.testing.assert_array_equal(kept[row][used], heights[row][used])
+        np.testing.assert_array_equal(flat[row], np.append(heights[row][flattest], [np.nan] * 101)[:101])
         powers = [np.sum(heights[row][used].astype(float) ** k) for k in (0, 2, 3)]
         np.testing.assert_allclose(sums[row], [len(flattest), *powers])
 

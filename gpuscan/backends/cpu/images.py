@@ -6,7 +6,7 @@ from gpuscan.arrays import Array, Floats, Indices
 from gpuscan.backends.protocol import LARGEST, LEAST_SHARE, Lattice, LatticeUse
 
 
-def _column(values: Floats, field: Array) -> Floats:
+def _column(values: Array, field: Array) -> Array:
     return np.reshape(values, (-1, *[1] * (field.ndim - 1)))
 
 
@@ -61,7 +61,8 @@ def stabilise(field: Floats, growths: Floats) -> Floats:
 def apply_lattice(
     use: LatticeUse, lattice: Lattice, field: Floats, other: Floats, gain: Floats | None
 ) -> Floats:
-    image = lattice.spread(len(lattice.firsts))
+    image, levels = lattice.spread(len(lattice.firsts)), lattice.levels()
+    np.copyto(image, _column(levels, image), where=_column(levels == levels, image))
     if use == "store":
         field = image
     elif use == "divide":

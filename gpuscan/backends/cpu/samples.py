@@ -57,15 +57,17 @@ def spreads(rows: Floats, thorough: bool = False) -> Floats:
 
 def keep_flattest(
     heights: Floats, slopes: Floats, least: Floats, level: float, share: float
-) -> Floats:
+) -> tuple[Floats, Floats]:
     slopes[~(slopes > np.float32(level)) | np.isnan(heights)] = np.nan
     ordered, counts = _sorted(slopes)
     heights[np.isnan(slopes) | (counts < least.reshape(-1, 1))] = np.nan
     steepest = np.take_along_axis(ordered, (share * counts).astype(int), -1)
-    slopes[...] = np.where(slopes < steepest, heights, np.nan)
+    flat = np.where(slopes < steepest, heights, np.nan)
+    order = np.argsort(np.isnan(flat), kind="stable")[..., : int(share * flat.shape[-1]) + 1]
     known = np.nan_to_num(heights.astype(np.float64))
-    powers = [slopes == slopes, heights == heights, known**2, known**2 * known]
-    return np.stack([one.sum(axis=-1, dtype=np.float64) for one in powers], axis=-1)
+    powers = [flat == flat, heights == heights, known**2, known**2 * known]
+    sums = np.stack([one.sum(axis=-1, dtype=np.float64) for one in powers], axis=-1)
+    return np.take_along_axis(flat, order, -1), sums
 
 
 def second_differences(

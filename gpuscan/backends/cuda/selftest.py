@@ -162,7 +162,7 @@ def _samples(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
         one.reshape(-1, 1, 200)
         for one in backend.probe(field, backend.points(points.reshape(3, 200) + 1))
     ]
-    made += [backend.keep_flattest(probed[0], probed[1], np.ones(1), 0.01, 0.3), *probed]
+    made += [*backend.keep_flattest(probed[0], probed[1], np.ones(1), 0.01, 0.3), probed[0]]
     for found in backend.fetch(*made):
         yield "samples", found, _ROUNDING
 

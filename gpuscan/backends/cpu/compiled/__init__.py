@@ -6,7 +6,7 @@ import os
 import struct
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -33,7 +33,11 @@ def library() -> Any:
 
 
 def address(array: Array | None) -> int:
-    return 0 if array is None else array.ctypes.data
+    try:
+        # Several times as quick as `ctypes.data`, but only for an array that can be written to.
+        return 0 if array is None else ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    except (TypeError, ValueError):
+        return cast(Array, array).ctypes.data
 
 
 @functools.cache
@@ -60,7 +64,8 @@ class HostDevice:
         return np.zeros(shape, dtype)
 
     def upload(self, array: ArrayLike, dtype: DTypeLike = np.float32) -> Array:
-        return np.require(array, dtype, ("C", "A"))
+        own = np.asarray(array, dtype, order="C")
+        return own if own.flags.aligned else own.copy()
 
     constant = upload
 

@@ -11,6 +11,7 @@
 #else
 #define INDEPENDENT _Pragma("GCC ivdep")
 #endif
+#define UNROLLED _Pragma("GCC unroll 4")
 #define __global__ __attribute__((visibility("hidden")))
 #define __device__
 #define __forceinline__ inline __attribute__((always_inline))
