@@ -8,7 +8,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -461,6 +461,11 @@ def options_of(command: str) -> dict[str, Option]:
     return {option.name: option for option in TABLE if command in option.commands.split()}
 
 
+@functools.cache
+def _ruled_out(command: str, subject: str) -> list[Option]:
+    return [row for row in options_of(command).values() if subject in row.not_with]
+
+
 class Options(SimpleNamespace):
     """A command's checked options, as attributes. Those that it does not take have their default.
 
@@ -507,8 +512,8 @@ class Options(SimpleNamespace):
         """Return the options that every search stores with its result."""
         return {name: getattr(self, name) for name in _RECORDED.split()}
 
-    def _given(self) -> list[Option]:
-        values = ((row, getattr(self, row.name, None)) for row in options_of(self.command).values())
+    def _given(self, rows: Iterable[Option]) -> list[Option]:
+        values = ((row, getattr(self, row.name, None)) for row in rows)
         # An array, such as a contrast's weights, would be compared with None item by item.
         return [
             row
@@ -518,11 +523,12 @@ class Options(SimpleNamespace):
 
     def refuse(self, subject: str, message: str = "{} does not apply to {}; leave it out.") -> None:
         """Raise if an option was given that the table rules out for this kind of input."""
-        for option in self._given():
-            if subject in option.not_with:
-                raise InputError(message.format(option.flag, subject))
+        for option in self._given(_ruled_out(self.command, subject)):
+            raise InputError(message.format(option.flag, subject))
 
     def unused(self, circumstance: str) -> list[str]:
         """Return a warning for each option that was given but can do nothing here."""
-        idle = (option for option in self._given() if circumstance in option.idle)
+        idle = self._given(
+            row for row in options_of(self.command).values() if circumstance in row.idle
+        )
         return [f"{option.flag} has no effect {circumstance}." for option in idle]

@@ -50,7 +50,9 @@ class Result(Record):
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        return cls(**vars(record))
+        result = object.__new__(cls)
+        vars(result).update(vars(record))
+        return result
 
     def __repr__(self) -> str:
         return (

@@ -36,6 +36,8 @@ STORED = [np.dtype(name) for name in ("u1", "i1", "u2", "i2", "u4", "i4", "u8", 
 # Few enough to stay in the cache for the second look, and to be counted in float32.
 _CENSUS_PART = 1 << 15
 _PATCH_BLOCKS = 64
+# Finding more points among the constants would take longer than sending them again.
+_MOST_KEPT_POINTS = 1 << 16
 # So many maxima come down with their count, which saves waiting for the device twice.
 _FIRST_MAXIMA = 256
 _MOST_FLOAT = float(np.finfo(np.float32).max)
@@ -211,11 +213,10 @@ class PortableOperations:
         return sums
 
     def points(self, points: Indices) -> Field:
-        return (
-            points
-            if self.device is None
-            else self.device.constant(points, np.int64).reshape(points.shape)
-        )
+        if self.device is None:
+            return points
+        send = self.device.constant if points.size <= _MOST_KEPT_POINTS else self.device.upload
+        return send(points, np.int64).reshape(points.shape)
 
     @twin_in("samples")
     def take(self, field: Field, points: Field, others: Field = None) -> Field:

@@ -32,11 +32,11 @@ from gpuscan.quiet import quietly
 from gpuscan.result.exports import marks_of
 from gpuscan.result.formatting import suv_text
 from gpuscan.result.record import Record
+from gpuscan.search.sweep import frames_at_once
 
 _MOST_PIPELINES = 8
 # About a plan's variance maps for a dozen layers.
 _KEPT_BYTES_PER_VOXEL = 64
-_VOXELS_AHEAD = 1 << 20
 Read = Image | ItemOutcome | None
 """An item's image; or why it has none; or None if it is too large to read."""
 THUMBNAIL = "thumbnail"
@@ -72,7 +72,10 @@ class _Worker:
     def _read_ahead(self, items: Sequence[Item]) -> Generator[list[Read], None, None]:
         """Yield about a launch's worth of images, while another thread reads the next."""
         remaining = iter(items)
-        most = min(_VOXELS_AHEAD, voxels_within(self.pipeline.memory))
+        most = min(
+            frames_at_once([1], "cuda" if self.job.on_gpu else "cpu"),
+            voxels_within(self.pipeline.memory),
+        )
 
         def read_some() -> list[Read]:
             run, voxels = [], 0

@@ -121,7 +121,10 @@ class Region:
 
     def grid_points(self, points: Array) -> Floats:
         """Return (n, box axes) positions as fractional indices of the grid."""
-        indices = np.tile([float(part.start) for part in self.box], (len(points), 1))
+        starts = [float(part.start) for part in self.box]
+        if len(self.axes) == len(starts):
+            return np.add(points, starts)
+        indices = np.tile(starts, (len(points), 1))
         indices[:, self.axes] += points
         return indices
 

@@ -102,8 +102,10 @@ def refuse_thresholded(header: Image, take: Take, is_statistic: bool) -> None:
     most_kept = 0.5 if is_statistic else 0.1
     for wanted in _LOOKS:
         values = take(Region.of(header.grid, None).sample(wanted))
-        sizes = np.abs(values[np.isfinite(values) & (values != 0)], dtype=np.float64)
-        if len(sizes) > most_kept * len(values) or (is_statistic and np.any(sizes < 1)):
+        if np.count_nonzero(kept := np.isfinite(values) & (values != 0)) > most_kept * len(values):
+            return
+        sizes = np.abs(values[kept], dtype=np.float64)
+        if is_statistic and np.any(sizes < 1):
             return
     if len(sizes) < _LEAST_SURVIVORS:
         return

@@ -102,7 +102,7 @@ class ImagePipeline(Pipeline):
     def fitted(self, first: ImageData, rest: Iterator[ImageData]) -> list[Any]:
         """The following images are read and fitted with the first, as far as they make a sweep."""
         options, backend, read = self.options, self.selection.backend, [first]
-        room = min(frames_at_once([1], backend), voxels_within(self.memory))
+        room = min(frames_at_once([1], backend.name), voxels_within(self.memory))
         while (
             options.residuals is None
             and (room := room - read[-1].image.values.size) >= first.image.values.size

@@ -201,11 +201,12 @@ class ScaleSearch:
 
     summarises = False
     """Whether the maps are always made, in the same sweep."""
+    _described: tuple[dict[str, Any], dict[str, Any]] | None = None
 
     def __init__(self, model: FieldModel, backend: Backend, keep_bytes: int = 0) -> None:
         self._key, self.filter = (type(model), model.key), model.filter(backend, keep_bytes)
         self.inference = inference_for(model, self.filter)
-        self.frames_at_once = frames_at_once(model.region.shape, backend)
+        self.frames_at_once = frames_at_once(model.region.shape, backend.name)
 
     def serves(self, model: FieldModel) -> bool:
         alike = self._key == (type(model), model.key)
@@ -256,21 +257,32 @@ class ScaleSearch:
         regions: ConfidenceRegions,
         columns: Any,
     ) -> Findings:
-        region, scales, backend = model.region, model.scales, self.filter.backend
         display, details, fields = self._figures(model, maxima, peaks, null)
         if regions.signals:
             details = partial(with_fits, details, model, peaks, regions.signals)
         display.regions, display.region_offsets = regions.shapes, regions.offsets
         display.outlines = regions.outlines
-        search = {"voxels": model.searched.voxels, "axes": region.axes, "fwhm": model.widths}
-        search |= {"field": null.field_type.name, "df": null.field_type.df, "refined": null.refined}
+        search, options = self._described = self._described or self._describe(model)
+        search = search | {
+            "field": null.field_type.name,
+            "df": null.field_type.df,
+            "refined": null.refined,
+        }
         search |= {"curvatures": null.curvatures, "fitted": bool(regions.signals)}
         if null.method == "simulation":
             search["standard_error"] = null.standard_error(maxima[0].top)
-        ends = [end * region.spacing * FWHM_PER_SIGMA for end in (scales.low_vox, scales.high_vox)]
-        threads = getattr(backend, "threads", None)
-        options = {"fwhm": ends, "scales": scales.count, "threads": threads}
         return Findings(columns, search, options, [], display, details, fields)
+
+    def _describe(self, model: FieldModel) -> tuple[dict[str, Any], dict[str, Any]]:
+        region, scales = model.region, model.scales
+        ends = np.array([scales.low_vox, scales.high_vox]) * region.spacing * FWHM_PER_SIGMA
+        search = {
+            "voxels": model.searched.voxels,
+            "axes": region.axes,
+            "fwhm": model.widths.tolist(),
+        }
+        threads = getattr(self.filter.backend, "threads", None)
+        return search, {"fwhm": ends.tolist(), "scales": scales.count, "threads": threads}
 
     def _peaks(self, model: FieldModel, maxima: Any, null: Null) -> Maxima:
         found = candidates(model, maxima[0], null.threshold)

@@ -64,7 +64,8 @@ def filtered(line: Floats, taps: Floats) -> Floats:
 def covered(length: int, taps: Floats) -> Floats:
     """Return the sum of the taps that fall on an axis, at each position."""
     first, last = _overlap(len(taps), length)
-    running = np.append(0, np.cumsum(taps))
+    running = np.zeros(len(taps) + 1)
+    np.cumsum(taps, out=running[1:])
     return running[last] - running[first]
 
 
@@ -74,8 +75,10 @@ def line_variance(taps: Floats, noise_vox: float, length: int) -> tuple[Floats, 
     The noise's correlation at a lag of d voxels is exp(−d² / 4σ0²). The taps are symmetric.
     """
     size, reach = len(taps), min(len(taps) - 1, int(8 * noise_vox))
+    if not reach:
+        return covered(length, taps**2), float(taps @ taps)
     lags = np.arange(1, reach + 1)
-    weights = np.append(1, 2 * np.exp(-((lags / (2 * noise_vox)) ** 2))) if reach else np.ones(1)
+    weights = np.append(1, 2 * np.exp(-((lags / (2 * noise_vox)) ** 2)))
     # Tap k adds its own square and its products with the taps before it.
     from_first = np.append(0, np.cumsum(taps * np.convolve(taps, weights)[:size]))
     first, last = _overlap(size, length)

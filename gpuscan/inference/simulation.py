@@ -62,7 +62,7 @@ def plain_null(
 def simulated_null(model: FieldModel, filter: Filter, formula: Null) -> Null:
     """Sweep seeded draws as a scan would: with planted signals if the noise is Gaussian."""
     options, backend = model.options, filter.backend
-    at_once = frames_at_once(model.region.shape, backend)
+    at_once = frames_at_once(model.region.shape, backend.name)
     draws = options.draws or DEFAULT_DRAWS
     proposal = _Proposal(formula, model.signs, model.searched) if model.gaussian else None
     ratios = np.zeros(draws)

@@ -43,6 +43,8 @@ _MOST_BLOCKS = 4096
 _WIDEST_SHARE, _WIDEST_VOX = 1 / 4, 24
 # A layer's skewness: 0 for noise and edges, and 1 or more where spots are plain to see.
 _PLAIN_SKEW = 1.0
+# Even a lone picture is swept twice. A small one's variance maps are worth this much memory.
+_KEPT_BYTES = 32 << 20
 
 
 class PictureModel(FrameModel):
@@ -80,7 +82,7 @@ class PictureModel(FrameModel):
         sample = sample[np.isfinite(sample)]
         if isinstance(options.noise_sd, float):
             return len(sample) > 0 and abs(float(np.median(sample))) > 3 * options.noise_sd
-        fewer, more = sorted([int(np.sum(sample < 0)), int(np.sum(sample > 0))])
+        fewer, more = sorted(int(np.count_nonzero(side)) for side in (sample < 0, sample > 0))
         return math.prod(header.grid.shape) >= _LEAST_VOXELS and fewer < _LOPSIDED * (fewer + more)
 
     def known_sd(self, data: ImageData) -> float | None:
@@ -228,6 +230,9 @@ class PictureModel(FrameModel):
         original, inside = region.crop(self.image.values), region.searched
         clipped = np.any([saturated(original, inside, sign) for sign in self.signs], axis=0)
         return inside & np.isfinite(original) & ~clipped
+
+    def filter(self, backend: Backend, keep_bytes: int) -> Filter:
+        return super().filter(backend, keep_bytes or _KEPT_BYTES * (self.options.memory is None))
 
     def layer_sample(self) -> Indices:
         return blocks_of(self.region.shape).points.ravel()

@@ -16,7 +16,6 @@ from gpuscan.backends.protocol import (
     NEGATIVE_BIT,
     SHOULDER_BIT,
     TAG_BIT,
-    Backend,
     Field,
     Floors,
     MaximaList,
@@ -89,8 +88,8 @@ class Maxima(NamedTuple):
         return np.rint(self.position).astype(np.int64)
 
 
-def frames_at_once(shape: Sequence[int], backend: Backend) -> int:
-    return max(1, _VOXELS_AT_ONCE[backend.name] // math.prod(shape))
+def frames_at_once(shape: Sequence[int], backend: str) -> int:
+    return max(1, _VOXELS_AT_ONCE[backend] // math.prod(shape))
 
 
 @dataclass(frozen=True)
@@ -253,73 +252,67 @@ class _Finder:
         if isinstance(read, int):
             self._room = 2 * read
             return False
-        keys, rows = read
-        ends = np.searchsorted(keys, [(number + 1) << TAG_BIT for number in listed]).tolist()
-        for number, start, stop in zip(listed, [0, *ends], ends, strict=False):
-            if stop > start:
-                self.found += _on_grid(
-                    keys[start:stop], rows[start:stop], number, listed[number], target
-                )
+        if len(read[0]):
+            self.found += _on_grid(*read, listed, target)
         return True
 
 
 def _on_grid(
-    keys: Indices, rows: Floats, number: int, layer: _Listed, target: _Target
+    keys: Indices, rows: Floats, layers: dict[int, _Listed], target: _Target
 ) -> list[_Found]:
-    centre, ndim = layer.centre, len(target.region.shape)
+    ndim, number, has_gains = (
+        len(target.region.shape),
+        keys >> TAG_BIT,
+        [*layers.values()][0].has_gains,
+    )
     at, shoulder = keys % (1 << SHOULDER_BIT), (keys >> SHOULDER_BIT & 1).astype(bool)
     sign, ceiling = 1 - 2 * (keys >> NEGATIVE_BIT & 1), np.full(len(at), np.inf)
-    nodes = np.empty((len(at), ndim + 1, 3), np.int64)
-    nodes[:, 0], nodes[:, 1:] = (
-        np.arange(3) - centre,
-        rows[:, _MOVES - ndim : _MOVES, None] + np.arange(-1, 2),
-    )
+    centre = np.array([layer.centre for layer in layers.values()])[number - min(layers)]
+    nodes = np.column_stack([1 - centre, rows[:, _MOVES - ndim : _MOVES].astype(int)])[
+        ..., None
+    ] + np.arange(-1, 2)
     patches = rows[:, _MOVES:].reshape(len(at), -1, *[3] * (ndim + 1))
-    components, kept = slice(-layer.has_gains or None), ~shoulder
-    if layer.ceiling:
+    components, kept = slice(-has_gains or None), ~shoulder
+    # A layer with a ceiling is read alone.
+    if limit := layers[int(number[0])].ceiling:
         for side in {int(sign[0]), int(sign[-1])}:
-            ceiling[sign == side] = layer.ceiling(at[sign == side], side)
+            ceiling[sign == side] = limit(at[sign == side], side)
         kept = (ceiling > 0) & (kept | (ceiling >= target.floor))
-    elif shoulder.any():
+    elif len(own := np.flatnonzero(shoulder)):
         # Only a maximum that the next layer exceeds can be hidden by a wider signal.
-        through = Patches(patches[:, components], nodes).lines()[:, :, 0]
-        here, wider = (
-            sign * target.field_type.of_components(through[..., centre + k]) for k in (0, 1)
-        )
-        kept |= wider > here
+        through = Patches(patches[own, components], nodes[own]).lines()[:, :, 0]
+        each = (through[np.arange(len(own)), :, centre[own] + k] for k in (0, 1))
+        here, wider = (sign[own] * target.field_type.of_components(one) for one in each)
+        kept[own] = wider > here
     if not kept.any():
         return []
-    at, sign, shoulder, ceiling, patches, nodes = (
-        one[kept] for one in (at, sign, shoulder, ceiling, patches, nodes)
+    at, number, sign, shoulder, ceiling, patches, nodes = (
+        one[kept] for one in (at, number, sign, shoulder, ceiling, patches, nodes)
     )
-    units = _units(layer, at, nodes, target.region)
-    if layer.has_gains:
+    units = _units(layers, number, at, nodes, target.region)
+    if has_gains:
         units *= Patches(patches[:, -1:], nodes).lines()[:, 0]
-    for place in set(range(3)) - {centre}:
-        patches[shoulder, :, place] = np.nan
-    return [
-        _Found(
-            at,
-            np.full(len(at), number),
-            sign,
-            shoulder,
-            ceiling,
-            units,
-            patches[:, components],
-            nodes,
-        )
-    ]
+    patches.swapaxes(1, 2)[shoulder[:, None] & (nodes[:, 0] != 0)] = np.nan
+    return [_Found(at, number, sign, shoulder, ceiling, units, patches[:, components], nodes)]
 
 
-def _units(layer: _Listed, at: Indices, nodes: Indices, region: Region) -> Floats:
+def _units(
+    layers: dict[int, _Listed], numbers: Indices, at: Indices, nodes: Indices, region: Region
+) -> Floats:
     voxels = np.column_stack(np.unravel_index(at % math.prod(region.shape), region.shape))
     along = voxels[..., None] + nodes[:, 1:]
     within = (along >= 0) & (along < np.array(region.shape)[:, None])
-    lines = at[:, None, None] + nodes[:, 1:] * region.strides[:, None] * within
+    steps = nodes[:, 1:] * region.strides[:, None] * within
+    indices = at[:, None, None] + np.concatenate([0 * steps[:, :1], steps], axis=1)
+    # Each layer is asked once, for its own maxima and for those of the layers beside it.
+    owners = numbers[:, None, None] + nodes * (np.arange(nodes.shape[1]) == 0)[:, None]
     units = np.full(nodes.shape, np.nan)
-    units[:, 1:] = layer.units[layer.centre](lines.ravel()).reshape(lines.shape)
-    for place, unit in enumerate(layer.units):
-        units[:, 0, place] = units[:, 1][nodes[:, 1] == 0] if place == layer.centre else unit(at)
+    each = {
+        n - one.centre + k: unit for n, one in layers.items() for k, unit in enumerate(one.units)
+    }
+    for number, unit in each.items():
+        if (own := owners == number).any():
+            units[own] = unit(indices[own])
     return units
 
 

@@ -101,7 +101,9 @@ def test_lattice(portable, shape, items):
 
 def test_a_level_item_of_a_lattice_is_exact(portable):
     weights = np.random.default_rng(0).dirichlet(np.ones(3), 50)
-    lattice = Lattice(np.array([[1, 1, 1], [1, 2, 3], [0.3, 0.3, 0.3]]), [np.zeros(50, int)], [weights])
+    lattice = Lattice(
+        np.array([[1, 1, 1], [1, 2, 3], [0.3, 0.3, 0.3]]), [np.zeros(50, int)], [weights]
+    )
     got = portable.download(portable.apply_lattice("store", lattice, None, None, None))
     assert (got[::2].T == np.float32([1, 0.3])).all() and np.ptp(got[1]) > 1
 

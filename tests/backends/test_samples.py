@@ -87,7 +87,9 @@ def test_keep_flattest(portable):
         flattest = np.sort(used[np.argsort(slopes[row][used])][: len(used) // 3])
         np.testing.assert_array_equal(np.flatnonzero(np.isfinite(kept[row])), used)
         np.testing.assert_array_equal(kept[row][used], heights[row][used])
-        np.testing.assert_array_equal(flat[row], np.append(heights[row][flattest], [np.nan] * 101)[:101])
+        np.testing.assert_array_equal(
+            flat[row], np.append(heights[row][flattest], [np.nan] * 101)[:101]
+        )
         powers = [np.sum(heights[row][used].astype(float) ** k) for k in (0, 2, 3)]
         np.testing.assert_allclose(sums[row], [len(flattest), *powers])
 
