@@ -32,8 +32,8 @@ _HIDING_RATIO = 1.5
 
 # So many voxels make a sweep that is not all overhead, nor out of a CPU's cache.
 _VOXELS_AT_ONCE = {"cpu": 1 << 20, "cuda": 1 << 23}
-# The list of maxima starts with room for so many, or for this share of a layer's memory.
-_LEAST_ROOM, _ROOM_SHARE = 64, 1 / 2
+# The list of maxima starts with this share of a layer's memory, or with so many values.
+_ROOM_SHARE, _LEAST_VALUES = 1 / 2, 1 << 18
 # The columns of a maximum's row that come before its patch.
 _MOVES = 3
 
@@ -153,12 +153,12 @@ def sweep(
     Without `refine` the heights are the grid's; positions and widths are refined either way.
     `field_type` is what the layers' components make, if they come with any.
 
-    If the layers can be made `again`, a GPU is not waited for until the last. That is needed only
-    if it then turns out to have had too little room for their maxima.
+    If the layers can be made `again`, their maxima are read together, so a GPU is not waited for
+    until the last. They are made again only if there turns out to have been too little room.
     """
     ndim, parts = len(filter.region.shape), []
     sharpness = filter.shape(ndim).kappa / (ndim / 2)
-    finder = _Finder(filter, sum(signs), tops, again is not None and filter.backend.name != "cpu")
+    finder = _Finder(filter, sum(signs), tops, again is not None)
     for mixed, alike in groupby(layers, attrgetter("mixed")):
         scales = filter.scales.of_mixtures if mixed else filter.scales
         target = _Target(filter.region, scales, floor, refine, sharpness, field_type)
@@ -231,7 +231,9 @@ class _Finder:
             )
         inside, size = None if region.mask is None else self._filter.coverage, 3**here.values.ndim
         width = _MOVES + size * (components + bool(gains))
-        self._room = max(self._room, _LEAST_ROOM, int(_ROOM_SHARE * patched[0].size / width))
+        self._room = (
+            self._room or int(max(_ROOM_SHARE * patched[0].size, _LEAST_VALUES) / width) + 1
+        )
         while True:
             self._list = listed = self._list or backend.maxima_list(self._room, width)
             backend.add_maxima(listed, number, values, centre, floors)

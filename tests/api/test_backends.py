@@ -111,10 +111,13 @@ def test_a_result_keeps_nothing_on_the_device(cuda_on_host, kind):
     )
 
 
-def test_a_sweep_is_made_again_if_the_device_had_no_room_for_its_maxima(cuda_on_host):
+def test_a_sweep_is_made_again_if_the_device_had_no_room_for_its_maxima(cuda_on_host, monkeypatch):
+    monkeypatch.setattr("gpuscan.search.sweep._LEAST_VALUES", 0)
     crowded = noise((60, 64)) + 9 * np.outer(*(np.cos(np.arange(n) * 1.2) for n in (60, 64)))
     options = {"noise_sd": 1, "noise_fwhm": 0, "sigma": (1, 2), "scales": 3}
-    got, expected = (gpuscan.scan(crowded, backend=name, **options) for name in ("cuda", "cpu"))
+    got = gpuscan.scan(crowded, backend="cuda", **options)
+    monkeypatch.undo()
+    expected = gpuscan.scan(crowded, backend="cpu", **options)
     assert cuda_on_host.counters.launches["smooth_rows"] == 2 * 3 and len(got.peaks) > 300
     np.testing.assert_allclose(
         np.sort(got.peaks["stat"]), np.sort(expected.peaks["stat"]), rtol=1e-4

@@ -15,8 +15,6 @@ from threadpoolctl import ThreadpoolController
 
 _Task = TypeVar("_Task")
 _Value = TypeVar("_Value")
-# Fewer values are done before another thread has woken; a few shares each even out the load.
-_LEAST_SHARE, _SHARES_A_THREAD = 1 << 16, 4
 
 
 def available_cores() -> int:
@@ -89,7 +87,8 @@ def run_tasks(
         try:
             drain()
         finally:
-            wait(futures)
+            # A helper that has not woken by now has nothing left to do.
+            wait(futures := [future for future in futures if not future.cancel()])
         for future in futures:
             future.result()
         return outcomes
@@ -98,14 +97,3 @@ def run_tasks(
 def spans(length: int, step: int) -> list[slice]:
     """Cut ``range(length)`` into slices of at most `step`."""
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
-
-
-def run_shares(
-    work: Callable[[int, int], _Value], count: int, size: int, threads: int
-) -> list[_Value]:
-    """Call ``work(first, last)`` on parts of ``range(count)``, which is for about `size` values."""
-    parts = min(size // _LEAST_SHARE, count, _SHARES_A_THREAD * threads)
-    if threads == 1 or parts < 2:
-        return [work(0, count)]
-    tasks = spans(count, -(-count // parts))
-    return run_tasks(lambda part: work(part.start, part.stop), tasks, threads, blas=False)

@@ -5,6 +5,7 @@ import functools
 import os
 import struct
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,10 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from gpuscan.arrays import Array
-from gpuscan.backends.cpu.threads import run_shares
 
 # These add to one image from several blocks.
 _IN_TURN = ("draw_objects",)
+# Fewer values are not worth another thread's while; a few parts for each thread even out the load.
+_LEAST_PART, _PARTS_A_THREAD = 1 << 14, 4
+# Longer than the Python between one loop and the next.
+_AWAKE_SECONDS = 0.005
 
 
 @functools.cache
@@ -28,8 +32,38 @@ def library() -> Any:
     except OSError:
         return None
     loaded.cluster_mass.restype = loaded.enhancement.restype = ctypes.c_double
-    loaded.filter.argtypes = (ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
+    loaded.share.argtypes = (*[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
+    loaded.help.argtypes = (ctypes.c_void_p, ctypes.c_double)
     return loaded if loaded.usable() else None
+
+
+class _Team:
+    """See team.c. There is one for each process, since a forked child inherits no threads."""
+
+    def __init__(self, threads: int) -> None:
+        self.state, self._pool = (ctypes.c_int64 * 8)(), ThreadPoolExecutor(threads, "gpuscan")
+        self._helpers: dict[int, Future[Any]] = {}
+
+    def wake(self, helpers: int) -> None:
+        for number in range(helpers):
+            if number not in self._helpers or self._helpers[number].done():
+                self._helpers[number] = self._pool.submit(
+                    library().help, self.state, _AWAKE_SECONDS
+                )
+
+
+@functools.cache
+def _team(process: int, threads: int) -> _Team:
+    return _Team(threads)
+
+
+def run_loop(loop: Any, arguments: bytes, count: int, size: int, threads: int) -> None:
+    """Take `count` turns of a compiled loop, which are for about `size` values in all."""
+    parts = min(size // _LEAST_PART, count, _PARTS_A_THREAD * threads) if threads > 1 else 1
+    team = _team(os.getpid(), threads)
+    team.wake(min(threads, parts) - 1)
+    if library().share(team.state, loop, arguments, count, max(parts, 1)):
+        raise MemoryError
 
 
 def address(array: Array | None) -> int:
@@ -80,5 +114,4 @@ class HostDevice:
                     raise TypeError(f"{name}: argument {place} is of the wrong type or order.")
                 size = max(size, array.size)
             values[place] = address(array)
-        work = functools.partial(run, packer.pack(*values), blocks)
-        run_shares(work, blocks, size, 1 if name in _IN_TURN else self._threads)
+        run_loop(run, packer.pack(*values), blocks, size, 1 if name in _IN_TURN else self._threads)

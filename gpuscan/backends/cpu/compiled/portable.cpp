@@ -1,6 +1,7 @@
 // The portable CUDA kernels, for the CPU. A block has one thread, whose loops are vectorised.
 
 #include <cstddef>
+#include <cstdint>
 #include <cstring>
 #include <type_traits>
 #include <utility>
@@ -120,8 +121,8 @@ void run(void (*kernel)(A...), const char* packed, unsigned blocks, unsigned fir
 
 #define EXPORT(name)                                                                           \
     extern "C" const char* letters_of_##name() { return letters(name); }                       \
-    extern "C" void run_##name(const char* packed, unsigned blocks, unsigned first, unsigned last) { \
-        run(name, packed, blocks, first, last);                                                \
+    extern "C" int run_##name(const char* packed, int64_t blocks, int64_t first, int64_t last) { \
+        return run(name, packed, blocks, first, last), 0;                                      \
     }
 EXPORT(convert) EXPORT(census) EXPORT(adjust) EXPORT(deflate) EXPORT(stabilise)
 EXPORT(apply_lattice) EXPORT(tilted_sums)

@@ -131,7 +131,7 @@ typedef struct {
 
 // Make the strips from `first` up to `last`, counting through the items: ROWS planes, or if there is
 // only one plane, ROWS rows.
-FAST int filter(const Job* job, int64_t first, int64_t last) {
+FAST int filter(const Job* job, int64_t count, int64_t first, int64_t last) {
     const Axis *z = &job->z, *y = &job->y, *x = &job->x;
     const int64_t nx = x->length, ny = y->length, plane = ny * nx, given = y->inputs * x->inputs;
     const int64_t strips = ((z->taps ? z->length : ny) + ROWS - 1) / ROWS;

@@ -14,7 +14,6 @@ import numpy as np
 
 from gpuscan.arrays import Floats
 from gpuscan.backends.cpu import compiled
-from gpuscan.backends.cpu.threads import run_shares
 from gpuscan.backends.protocol import AxisFilter
 
 # As in separable.c.
@@ -76,10 +75,10 @@ def _run(source: Floats, passes: Sequence[_Pass], gain: Floats | None, threads: 
     buffers, axes = zip(*(one.packed() for one in (_unchanged(1), *passes)[-3:]), strict=True)
     step = math.prod(shape) if gain is not None and len(gain) > 1 else 0
     pointers = map(compiled.address, (source, gain, result))
-    work = functools.partial(compiled.library().filter, _JOB.pack(*pointers, step, *sum(axes, ())))
-    strips = len(result) * -(-shape[0] // _ROWS)
-    if any(run_shares(work, strips, max(source.size, result.size), threads)):
-        raise MemoryError
+    job, strips = _JOB.pack(*pointers, step, *sum(axes, ())), len(result) * -(-shape[0] // _ROWS)
+    compiled.run_loop(
+        compiled.library().filter, job, strips, max(source.size, result.size), threads
+    )
     del buffers
     return result
 
