@@ -431,7 +431,7 @@ TABLE = [
            "CPU threads. [default: one a core]"),
     Option("memory", _SCANS, Values("SIZE", _bytes),
            "Such as 2G. A larger image is scanned in tiles."),
-    Option("jobs", "batch", _whole(), "Worker processes. [default: one a core, or one a GPU]"),
+    Option("jobs", "batch", _whole(), "Worker processes. [default: one a core, or for cuda a GPU]"),
     Option("scheduler", "batch", Values("ADDRESS"), "Use the workers of a Dask scheduler."),
     # Output
     Option("labels", "scan Scanner batch group", _FILE,

@@ -31,11 +31,11 @@ if TYPE_CHECKING:
 
 # What starting a GPU costs the host, in CPU seconds: importing CuPy, compiling every kernel, and
 # the CPU's half of the self-test. Making a context comes on top, and has not been measured.
-_IMPORT_SECONDS, _COMPILE_SECONDS, _SELF_TEST_SECONDS = 0.8, 5.8, 0.15
+_IMPORT_SECONDS, _COMPILE_SECONDS, _SELF_TEST_SECONDS = 0.8, 10.0, 0.2
 # The host's time in the hundred or so launches and transfers that even the smallest search takes.
 _LAUNCHING_SECONDS = 0.004
 # The share of a search that a GPU takes off the host: the least of the bounds on a lone search.
-_SHARE_SAVED = 0.5
+_SHARE_SAVED = 0.6
 
 
 class Work(NamedTuple):

@@ -43,7 +43,9 @@ class _Commands(click.Group):
             raise Refusal(str(error)) from error
         except MemoryError as error:
             cause = str(error) or "There is not enough memory."
-            raise Refusal(f"{cause} With scan or batch, a lower --memory avoids that.") from error
+            if ctx.invoked_subcommand in ("scan", "batch"):
+                cause += " A lower --memory avoids that."
+            raise Refusal(cause) from error
 
 
 class ManyValues(click.Command):
@@ -96,7 +98,7 @@ def command(*arguments: click.Argument) -> Callable[[Callable[..., None]], click
         name, table = show.__name__, options_of(show.__name__)
 
         def run(**options: Any) -> None:
-            names = table.keys() | {argument.name for argument in arguments}
+            names = [*(argument.name for argument in arguments), *table]
             given = {key: options[key] for key in names if options[key] not in (None, ())}
             if load := click.get_current_context().obj:
                 load(name, given.values())

@@ -43,6 +43,8 @@ from gpuscan.search.sweep import frames_at_once
 # The rest is left to the system and to other programs.
 _SHARE_OF_MEMORY = 0.8
 _LEAST_MEMORY = 16 << 20
+# In maps of its size, as measured: a picture has two means a layer, two sweeps and its fits.
+_PICTURE_COST = 5
 
 
 class ImagePipeline(Pipeline):
@@ -172,7 +174,10 @@ class ImagePipeline(Pipeline):
 
 
 def _work(options: Options, data: ImageData) -> Work:
-    return sweep_work(data.image.grid.shape, options)
+    """Nothing is fitted yet, but values that cannot be negative are hardly a map's."""
+    unsigned = options.background == "auto" and data.image.values.dtype.kind == "u"
+    is_picture = options.noise == "gaussian" and (unsigned or options.background == "local")
+    return sweep_work(data.image.grid.shape, options, _PICTURE_COST if is_picture else 1)
 
 
 class _ImageSearch(ScaleSearch):

@@ -38,7 +38,7 @@ from gpuscan.theory.fields import Z
 # What a plan that serves many frames may keep of its variance maps.
 KEEP_BYTES = 512 << 20
 # One CPU thread's time for a voxel of one layer, by the number of axes, as measured on maps.
-_VOXEL_SECONDS = (5e-9, 10e-9, 25e-9)
+_VOXEL_SECONDS = (5e-9, 7e-9, 18e-9)
 # The default widths, and the default number of simulations.
 _USUAL_SCALES, _USUAL_DRAWS = 8, 999
 

@@ -265,7 +265,7 @@ def _on_grid(
     ndim, number, has_gains = (
         len(target.region.shape),
         keys >> TAG_BIT,
-        [*layers.values()][0].has_gains,
+        next(iter(layers.values())).has_gains,
     )
     at, shoulder = keys % (1 << SHOULDER_BIT), (keys >> SHOULDER_BIT & 1).astype(bool)
     sign, ceiling = 1 - 2 * (keys >> NEGATIVE_BIT & 1), np.full(len(at), np.inf)

@@ -105,7 +105,7 @@ def test_a_level_item_of_a_lattice_is_exact(portable):
         np.array([[1, 1, 1], [1, 2, 3], [0.3, 0.3, 0.3]]), [np.zeros(50, int)], [weights]
     )
     got = portable.download(portable.apply_lattice("store", lattice, None, None, None))
-    assert (got[::2].T == np.float32([1, 0.3])).all() and np.ptp(got[1]) > 1
+    assert (np.float32([1, 0.3]) == got[::2].T).all() and np.ptp(got[1]) > 1
 
 
 @pytest.mark.parametrize("sign", [1, -1, 0])
