@@ -33,7 +33,9 @@ __device__ __forceinline__ unsigned sort_key(float value) {
 // The same as a signed integer, which the CPU's vectors can compare. It is its own inverse.
 __device__ __forceinline__ int flipped(int bits) { return bits ^ (bits >> 31 & 0x7fffffff); }
 __device__ __forceinline__ int rank_key(float value) { return flipped((int)__float_as_uint(value)); }
-__device__ __forceinline__ float of_rank_key(int key) { return __uint_as_float((unsigned)flipped(key)); }
+__device__ __forceinline__ float of_rank_key(int key) {
+    return __uint_as_float((unsigned)flipped(key));
+}
 constexpr int LOWEST_KEY = -0x7fffffff - 1, HIGHEST_KEY = 0x7fffffff;
 
 // Combine one value from each thread of the block, and give them all the result.
@@ -60,8 +62,12 @@ __device__ __forceinline__ int block_max(int value) {
 __device__ __forceinline__ int block_min(int value) { return ~block_max(~value); }
 
 // Unlike fmaxf and fminf, these keep a NaN.
-__device__ __forceinline__ float at_least(float value, float low) { return value < low ? low : value; }
-__device__ __forceinline__ float at_most(float value, float high) { return value > high ? high : value; }
+__device__ __forceinline__ float at_least(float value, float low) {
+    return value < low ? low : value;
+}
+__device__ __forceinline__ float at_most(float value, float high) {
+    return value > high ? high : value;
+}
 
 // The voxels that one block takes: at most CHUNK in a row, all of one item.
 struct Chunk {

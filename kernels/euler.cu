@@ -75,7 +75,7 @@ __device__ __forceinline__ void count_tiles(
 }
 
 // euler_histogram: signed cell counts by level; summed from the top, they are the EC curve.
-// Twin:    cpu.euler.euler_curve; test_euler_curve allows no difference.
+// Twin:    cpu.euler.euler_counts; test_euler_curve allows no difference.
 // Layout:  field is (items, nz, ny, nx); other is the same or null, and the lower of the two
 //          counts. histogram is (items, LEVELS), zeroed, to be read as signed; bin 0 is left alone.
 // Input:   NaN reaches no threshold.
@@ -97,5 +97,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) euler_histogram(
     else
         count_tiles<1, 1, 4096>(field, other, blocks, 1, 1, nx, steps_per_unit, tile, bins);
     const long long count = bins[threadIdx.x];
-    if (count) atomicAdd(histogram + (long long)(blockIdx.x / blocks) * LEVELS + threadIdx.x, (unsigned long long)count);
+    if (count)
+        atomicAdd(histogram + (long long)(blockIdx.x / blocks) * LEVELS + threadIdx.x,
+                  (unsigned long long)count);
 }

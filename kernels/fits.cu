@@ -32,14 +32,16 @@ struct Object {
     static constexpr int ENTRIES = NDIM * (NDIM + 1) / 2;
     float height, centre[NDIM], upper[ENTRIES], beta;
 
-    __device__ __forceinline__ Object(const double* row) : height(row[0]), beta(expf(row[1 + NDIM + ENTRIES])) {
+    __device__ __forceinline__ Object(const double* row)
+        : height(row[0]), beta(expf(row[1 + NDIM + ENTRIES])) {
         for (int a = 0; a < NDIM; a++) centre[a] = row[1 + a];
         for (int k = 0; k < ENTRIES; k++) upper[k] = row[1 + NDIM + k];
     }
 
     // Return the value at a place. With SLOPES, store its derivatives, times `weight`, PITCH apart.
     template <bool SLOPES>
-    __device__ __forceinline__ float at(const float* place, float weight = 0, float* slopes = nullptr) const {
+    __device__ __forceinline__ float at(const float* place, float weight = 0,
+                                        float* slopes = nullptr) const {
         float offset[NDIM], turned[NDIM], q = LEAST_Q;
         UNROLLED for (int a = 0; a < NDIM; a++) offset[a] = place[a] - centre[a];
         UNROLLED for (int a = 0; a < NDIM; a++) {
@@ -51,7 +53,8 @@ struct Object {
         const float log_power = at_most(beta * logf(q), MOST_LOG_POWER);
         const float exponent = -LN2 * expf(log_power), unit = expf(exponent);
         if constexpr (SLOPES) {
-            const float by_log_power = weight * height * unit * exponent, by_q = by_log_power * 2 * beta / q;
+            const float by_log_power = weight * height * unit * exponent,
+                        by_q = by_log_power * 2 * beta / q;
             slopes[0] = weight * unit;
             UNROLLED for (int b = 0; b < NDIM; b++) {
                 float by_centre = 0;
@@ -81,7 +84,8 @@ __device__ __forceinline__ void subtract_in(
         EACH(i, count) {
             float place[NDIM];
             UNROLLED for (int a = 0; a < NDIM; a++) place[a] = voxels[(PLACES + a) * total + i];
-            left[i] -= object.template at<SLOPES>(place, voxels[WEIGHT * total + i], SLOPES ? columns + k * row * PITCH + i : nullptr);
+            left[i] -= object.template at<SLOPES>(place, voxels[WEIGHT * total + i],
+                                                  SLOPES ? columns + k * row * PITCH + i : nullptr);
         }
     }
 #pragma unroll 1
@@ -90,7 +94,8 @@ __device__ __forceinline__ void subtract_in(
         EACH(i, count) {
             const float place = voxels[(PLACES + a - 1) * total + i], basis = a ? place : 1.0f;
             left[i] -= slope * basis;
-            if constexpr (SLOPES) columns[(objects * row + a) * PITCH + i] = voxels[WEIGHT * total + i] * basis;
+            if constexpr (SLOPES)
+                columns[(objects * row + a) * PITCH + i] = voxels[WEIGHT * total + i] * basis;
         }
     }
 }
@@ -106,14 +111,18 @@ __device__ __forceinline__ void subtract_model(
 
 // Call visit(number in the patch, flat index, place along z, y and x) for each of a patch's voxels.
 template <class Visit>
-__device__ __forceinline__ void each_voxel(const Patch& p, long long nz, long long ny, long long nx, Visit visit) {
+__device__ __forceinline__ void each_voxel(const Patch& p, long long nz, long long ny, long long nx,
+                                           Visit visit) {
     const int rows = (int)p.counts[1], columns = (int)p.counts[2], step = (int)p.steps[2];
     const int from_middle = (int)(p.first[2] - p.middle[2]);
     EACH_ROW(line, (int)p.counts[0] * rows) {
-        const long long z = p.first[0] + line / rows * p.steps[0], y = p.first[1] + line % rows * p.steps[1];
+        const long long z = p.first[0] + line / rows * p.steps[0],
+                        y = p.first[1] + line % rows * p.steps[1];
         const long long start = ((p.item * nz + z) * ny + y) * nx + p.first[2];
         const float dz = z - p.middle[0], dy = y - p.middle[1];
-        EACH_COLUMN(c, columns) visit(line * columns + c, start + (long long)c * step, dz, dy, (float)(from_middle + c * step));
+        EACH_COLUMN(c, columns)
+            visit(line * columns + c, start + (long long)c * step, dz, dy,
+                  (float)(from_middle + c * step));
     }
 }
 
@@ -158,7 +167,8 @@ extern "C" __global__ void __launch_bounds__(THREADS) without_objects(
         float value = values[at];
         if (weights[at] != 0) {
             const float level = under[at] / (weights[at] + 1e-20f), whole = level + light[at];
-            const float own = sqrtf(curve.sd(level) * curve.sd(level) + gain * at_least(light[at], 0));
+            const float own =
+                sqrtf(curve.sd(level) * curve.sd(level) + gain * at_least(light[at], 0));
             const float left = (value - curve.stabilised(whole)) * at_most(curve.sd(whole) / own, 1);
             value = (!known(measured[at]) && weights[at] > 1 ? 0 : left) + curve.stabilised(level);
         }
@@ -180,8 +190,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) prepare_patches(
     const Patch& patch = ((const Patch*)patches)[blockIdx.x];
     const int count = padded(patch), filled = voxels_in(patch);
     voxels += patch.offset;
-    float *data = voxels, *weight = voxels + WEIGHT * total, *lit = voxels + LIGHT * total, *base = voxels + BASE * total;
-    EACH(i, (count - filled) * (PLACES + ndim)) voxels[i / (count - filled) * total + filled + i % (count - filled)] = 0;
+    float *data = voxels, *weight = voxels + WEIGHT * total, *lit = voxels + LIGHT * total,
+          *base = voxels + BASE * total;
+    EACH(i, (count - filled) * (PLACES + ndim))
+        voxels[i / (count - filled) * total + filled + i % (count - filled)] = 0;
     each_voxel(patch, nz, ny, nx, [&](int i, long long at, float z, float y, float x) {
         const float value = values[at], sd = sds ? sds[at] : 1;
         data[i] = known(value) ? value - light[at] : 0, weight[i] = known(value);
@@ -199,15 +211,19 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) prepare_patches(
     }
     const float level = block_sum(sum) / (block_sum(clear) + 1e-30f);
     noise += 4LL * blockIdx.x;
-    const float gain = noise[1], factor = noise[2], here = at_least(1 + (float)noise[0] * level, LEAST_SHARE);
+    const float gain = noise[1], factor = noise[2],
+                here = at_least(1 + (float)noise[0] * level, LEAST_SHARE);
     EACH(i, count) {
         base[i] = weight[i] ? base[i] * here : 1;
-        const float variance = at_least(factor * base[i] + gain * lit[i], LEAST_SHARE * factor * base[i]);
-        weight[i] /= sqrtf(at_least(variance, LEAST_SHARE * gain * (data[i] + lit[i] - at_least(level, 0))));
+        const float variance =
+            at_least(factor * base[i] + gain * lit[i], LEAST_SHARE * factor * base[i]);
+        weight[i] /=
+            sqrtf(at_least(variance, LEAST_SHARE * gain * (data[i] + lit[i] - at_least(level, 0))));
         data[i] -= level;
     }
     const int free = objects * row_length(ndim) + 1 + ndim;
-    subtract_model<false>(ndim, table + ((long long)blockIdx.x * GIVEN + TAKEN_OUT) * free, objects, voxels, total, count, data);
+    subtract_model<false>(ndim, table + ((long long)blockIdx.x * GIVEN + TAKEN_OUT) * free, objects,
+                          voxels, total, count, data);
     if (threadIdx.x == 0) figures[(long long)blockIdx.x * FIGURES + LEVEL] = level;
 }
 
@@ -218,13 +234,14 @@ struct Search {
     bool free[MOST_COLUMNS], moving[MOST_COLUMNS];
 
     // The inverse of the normal matrix of m parameters, with zeros for those that are not `moving`.
-    __device__ __forceinline__ void invert(
-        const double* sums, const double* prior, int m, double damping, double trust, double* inverse) {
+    __device__ __forceinline__ void invert(const double* sums, const double* prior, int m,
+                                           double damping, double trust, double* inverse) {
         __syncthreads();  // `moving` and the sums are set
         EACH(k, m) scale[k] = moving[k] / sqrt(sums[k * (m + 2)] + trust * prior[k] + 1e-30);
         __syncthreads();
         EACH_ROW(r, m) EACH_COLUMN(c, m)
-            inverse[r * m + c] = r == c ? 1 + 1e-6 + damping : sums[r * (m + 1) + c] * scale[r] * scale[c];
+                inverse[r * m + c] =
+                    r == c ? 1 + 1e-6 + damping : sums[r * (m + 1) + c] * scale[r] * scale[c];
         // The sweep operator (Goodnight 1979), which leaves minus the inverse.
 #pragma unroll 1
         for (int p = 0; p < m; p++) {
@@ -255,17 +272,20 @@ struct Search {
 //          the parameters' covariance, and then the parameters.
 // Launch:  THREADS a block, one block a patch.
 // Traffic: 4 (2 + ndim) bytes read per voxel and step, mostly through the cache.
-extern "C" __global__ void __launch_bounds__(THREADS, 2) search_patches(
-    const long long* __restrict__ patches, const float* __restrict__ voxels, long long total, int ndim,
-    int objects, const double* __restrict__ table, const double* __restrict__ noise, double* work,
-    double* found, double* __restrict__ figures) {
+extern "C" __global__ void __launch_bounds__(THREADS, 2)
+    search_patches(const long long* __restrict__ patches, const float* __restrict__ voxels,
+                   long long total, int ndim, int objects, const double* __restrict__ table,
+                   const double* __restrict__ noise, double* work, double* found,
+                   double* __restrict__ figures) {
     __shared__ float columns[MOST_COLUMNS * PITCH];
     __shared__ Search s;
     const Patch& patch = ((const Patch*)patches)[blockIdx.x];
-    const int row = row_length(ndim), m = objects * row + 1 + ndim, size = m + 1, count = padded(patch);
+    const int row = row_length(ndim), m = objects * row + 1 + ndim, size = m + 1,
+              count = padded(patch);
     voxels += patch.offset, table += (long long)blockIdx.x * GIVEN * m;
     work += (long long)blockIdx.x * 2 * size * size, found += (long long)blockIdx.x * size * m;
-    EACH(k, m) s.trial[k] = table[k], s.free[k] = k >= objects * row || k % row < row - 1 || table[k] != 0;
+    EACH(k, m)
+        s.trial[k] = table[k], s.free[k] = k >= objects * row || k % row < row - 1 || table[k] != 0;
 
     // A descent, the choice of shapes, perhaps another descent, and the covariance.
     enum { FIRST, SHAPES, SECOND, LAST } stage = FIRST;
@@ -280,7 +300,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) search_patches(
                 float* left = columns + m * PITCH;
                 __syncthreads();  // the trial is set, and the last columns are used up
                 EACH(i, part) left[i] = voxels[first + i];
-                subtract_model<true>(ndim, s.trial, objects, voxels + first, total, part, left, columns);
+                subtract_model<true>(ndim, s.trial, objects, voxels + first, total, part, left,
+                                     columns);
                 EACH(i, part) left[i] *= voxels[WEIGHT * total + first + i];
                 __syncthreads();  // the columns are filled
                 // Four sums at once share a load, and do not wait for one another.
@@ -297,7 +318,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) search_patches(
             __syncthreads();  // the sums are complete
             double tried = sums[size * size - 1];
 #pragma unroll 1
-            for (int k = 0; k < m; k++) tried += table[PRIOR * m + k] * (s.trial[k] - table[k]) * (s.trial[k] - table[k]);
+            for (int k = 0; k < m; k++)
+                tried += table[PRIOR * m + k] * (s.trial[k] - table[k]) * (s.trial[k] - table[k]);
             const bool better = steps == 0 || tried < cost;
             damping = steps == 0 ? 1e-3 : better ? damping / 5 : fmax(damping * 10, 0.05);
             if (better) {
@@ -312,11 +334,17 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) search_patches(
         double* sums = work + held * size * size;
         __syncthreads();  // the last decision has been taken
         EACH(k, m) {
-            const double pull = s.pull[k] = sums[k * size + m] - table[PRIOR * m + k] * (s.here[k] - table[k]);
-            const bool bound = (s.here[k] <= table[LOW * m + k] && pull < 0) || (s.here[k] >= table[HIGH * m + k] && pull > 0);
+            const double pull = s.pull[k] =
+                sums[k * size + m] - table[PRIOR * m + k] * (s.here[k] - table[k]);
+            const bool bound = (s.here[k] <= table[LOW * m + k] && pull < 0) ||
+                               (s.here[k] >= table[HIGH * m + k] && pull > 0);
             s.moving[k] = stage == SHAPES || (s.free[k] && !(descending && bound));
         }
-        s.invert(sums, table + PRIOR * m, m, descending ? damping : stage == LAST ? 1e-5 : 0, stage == LAST ? 0.05 : 1, found);
+        s.invert(sums, table + PRIOR * m, m,
+                 descending      ? damping
+                 : stage == LAST ? 1e-5
+                                 : 0,
+                 stage == LAST ? 0.05 : 1, found);
         if (stage == LAST) {
             EACH(k, m) found[m * m + k] = s.here[k];
             if (threadIdx.x == 0) {
@@ -331,7 +359,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) search_patches(
             double gain = 0;
 #pragma unroll 1
             for (int k = 0; k < m; k++) gain += s.step[k] * s.pull[k];
-            EACH(k, m) s.trial[k] = fmin(fmax(s.here[k] + s.step[k], table[LOW * m + k]), table[HIGH * m + k]);
+            EACH(k, m)
+                s.trial[k] =
+                    fmin(fmax(s.here[k] + s.step[k], table[LOW * m + k]), table[HIGH * m + k]);
             if (gain > CLOSE_ENOUGH * cost) continue;
             __syncthreads();  // the last step is set
             EACH(r, m) {
@@ -345,11 +375,13 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) search_patches(
             continue;
         }
         const double errors = SHAPE_ERRORS * noise[4LL * blockIdx.x + 3];
-        const double least = fmax(sums[size * size - 1] / ((count + RUN - 1) / RUN * RUN), 1.0) * errors * errors;
+        const double least =
+            fmax(sums[size * size - 1] / ((count + RUN - 1) / RUN * RUN), 1.0) * errors * errors;
         int changed = 0;
         EACH(k, m) {
             const double best = s.here[k] + s.step[k];
-            const bool wanted = k >= objects * row || k % row < row - 1 || best * best > least * found[k * m + k];
+            const bool wanted =
+                k >= objects * row || k % row < row - 1 || best * best > least * found[k * m + k];
             changed += wanted != s.free[k];
             s.free[k] = wanted, s.trial[k] = s.here[k] = wanted ? s.here[k] : 0;
         }
@@ -368,26 +400,32 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) judge_patches(
     const Patch& patch = ((const Patch*)patches)[blockIdx.x];
     const int row = row_length(ndim), m = objects * row + 1 + ndim, count = padded(patch);
     voxels += patch.offset, table += (long long)blockIdx.x * GIVEN * m;
-    subtract_model<false>(ndim, found + ((long long)blockIdx.x * (m + 1) + m) * m, objects, voxels, total, count, voxels);
+    subtract_model<false>(ndim, found + ((long long)blockIdx.x * (m + 1) + m) * m, objects, voxels,
+                          total, count, voxels);
     const float gain = noise[4LL * blockIdx.x + 1];
     float faintest = 3e38f, seen = 0, far = 0, far_squares = 0;
     for (int k = 0; k < objects; k++) faintest = at_most(faintest, fabsf((float)table[k * row]));
     double precision = 0, magnitude = 0, pulled = 0, pulls = 0;
     EACH(i, count) {
-        const float weight = voxels[WEIGHT * total + i], lit = voxels[LIGHT * total + i], base = voxels[BASE * total + i];
-        const float away = (weight > 0) & (fabsf(lit) < 0.1f * faintest) & (fabsf(gain * lit) < 0.1f * base);
+        const float weight = voxels[WEIGHT * total + i], lit = voxels[LIGHT * total + i],
+                    base = voxels[BASE * total + i];
+        const float away =
+            (weight > 0) & (fabsf(lit) < 0.1f * faintest) & (fabsf(gain * lit) < 0.1f * base);
         const double pull = lit * weight * weight, left = weight * voxels[i];
         seen += weight > 0, far += away, far_squares += away * voxels[i] * voxels[i] / base;
-        precision += pull * pull, magnitude += fabs(pull), pulled += pull * left * left, pulls += pull;
+        precision += pull * pull, magnitude += fabs(pull), pulled += pull * left * left,
+            pulls += pull;
     }
     seen = block_sum(seen), far = block_sum(far), far_squares = block_sum(far_squares);
     precision = block_sum(precision) + 1e-30, magnitude = block_sum(magnitude);
     pulled = block_sum(pulled), pulls = block_sum(pulls);
     if (threadIdx.x == 0) {
-        const double kept = fmax(1 - objects * (row - 1) / fmax(magnitude * magnitude / precision, 1.0), 0.3);
+        const double kept =
+            fmax(1 - objects * (row - 1) / fmax(magnitude * magnitude / precision, 1.0), 0.3);
         figures += (long long)blockIdx.x * FIGURES;
         figures[FREEDOM] = fmax(figures[FREEDOM] + seen, 1.0);
         figures[NOISE] = far_squares / at_least(far, 1), figures[NOISE + 1] = far / 2;
-        figures[NOISE + 2] = gain + (pulled / kept - pulls) / precision, figures[NOISE + 3] = precision / 2;
+        figures[NOISE + 2] = gain + (pulled / kept - pulls) / precision,
+                        figures[NOISE + 3] = precision / 2;
     }
 }

@@ -131,7 +131,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) apply_lattice(
     __shared__ float image[LATTICE_SPAN];  // each thread uses only its own entries
     const unsigned strip = blockIdx.x / spans, plane = strip / strips, z = plane % nz;
     const long long item = plane / nz, x = (long long)(blockIdx.x % spans) * LATTICE_SPAN;
-    const int count = (int)min((long long)LATTICE_SPAN, nx - x), first = strip % strips * LATTICE_LINES;
+    const int count = (int)min((long long)LATTICE_SPAN, nx - x),
+              first = strip % strips * LATTICE_LINES;
     const float level = levels[item];
     if (use == DIVIDE && level == 1 && !gain) return;
 #pragma unroll 1
@@ -139,17 +140,23 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) apply_lattice(
         const float* own = weights_y + (long long)y * width_y;
         // Away from the edges, a kernel's variance is the same in line after line.
         bool again = y > first && (known(level) || firsts_y[y] == firsts_y[y - 1]);
-        for (int b = 0; again && !known(level) && b < width_y; b++) again = own[b] == own[b - width_y];
+        for (int b = 0; again && !known(level) && b < width_y; b++)
+            again = own[b] == own[b - width_y];
         if (!again) {
             EACH(i, count) image[i] = known(level) ? level : 0;
 #pragma unroll 1
-            for (int turn = 0, threes = (width_y + 2) / 3; !known(level) && turn < width_z * threes; turn++) {
-                const int a = turn / threes, b = turn % threes * 3, c = min(b + 1, width_y - 1), d = min(b + 2, width_y - 1);
+            for (int turn = 0, threes = (width_y + 2) / 3; !known(level) && turn < width_z * threes;
+                 turn++) {
+                const int a = turn / threes, b = turn % threes * 3, c = min(b + 1, width_y - 1),
+                          d = min(b + 2, width_y - 1);
                 const float weight = weights_z[(long long)z * width_z + a];
-                const float one = weight * own[b], two = (c > b) * weight * own[c], three = (d > c) * weight * own[d];
-                const float* cells = columns + ((item * cells_z + firsts_z[z] + a) * cells_y + firsts_y[y]) * nx + x;
+                const float one = weight * own[b], two = (c > b) * weight * own[c],
+                            three = (d > c) * weight * own[d];
+                const float* cells =
+                    columns + ((item * cells_z + firsts_z[z] + a) * cells_y + firsts_y[y]) * nx + x;
                 if (weight != 0) EACH(i, count)
-                    image[i] += one * cells[b * nx + i] + two * cells[c * nx + i] + three * cells[d * nx + i];
+                        image[i] += one * cells[b * nx + i] + two * cells[c * nx + i] +
+                                    three * cells[d * nx + i];
             }
             if (use == DIVIDE) EACH(i, count) image[i] = 1 / image[i];
             if (use == CONTRAST) EACH(i, count) image[i] = 1 / sqrtf(image[i]);
@@ -160,12 +167,14 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) apply_lattice(
             const long long at = each * nz * ny * nx + within;
             const float* factors = gain ? gain + each * gain_stride + within : nullptr;
             if (use == CONTRAST && gain) {
-                EACH(i, count) field[at + i] = (other[at + i] - field[at + i]) * image[i] * factors[i];
+                EACH(i, count)
+                    field[at + i] = (other[at + i] - field[at + i]) * image[i] * factors[i];
                 continue;
             }
             if (use == STORE) EACH(i, count) field[at + i] = image[i];
             if (use == DIVIDE) EACH(i, count) field[at + i] *= image[i];
-            if (use == CONTRAST) EACH(i, count) field[at + i] = (other[at + i] - field[at + i]) * image[i];
+            if (use == CONTRAST)
+                EACH(i, count) field[at + i] = (other[at + i] - field[at + i]) * image[i];
             if (gain) EACH(i, count) field[at + i] *= factors[i];
         }
     }

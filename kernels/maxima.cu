@@ -26,7 +26,8 @@ extern "C" __global__ void __launch_bounds__(THREADS) raise_best(
         top = max(top, (rank_key(height) & ~gap) | (gap & LOWEST_KEY));
     }
     top = block_max(top);
-    if (threadIdx.x == 0 && top != LOWEST_KEY) atomicMax(best + chunk.item, sort_key(of_rank_key(top)));
+    if (threadIdx.x == 0 && top != LOWEST_KEY)
+        atomicMax(best + chunk.item, sort_key(of_rank_key(top)));
 }
 
 // Whether a neighbour in one layer wins: by being higher, or equal and earlier. NaN never does.
@@ -39,7 +40,8 @@ __device__ __forceinline__ bool beaten(const Point& point, float value, float si
         for (int dy = -reach_y; dy <= reach_y; dy++)
             for (int dx = -1; dx <= 1; dx++) {
                 const float other = sign * point.at(ds, dz, dy, dx);
-                if (other > value || (other == value && 27 * ds + 9 * dz + 3 * dy + dx < 0)) return true;
+                if (other > value || (other == value && 27 * ds + 9 * dz + 3 * dy + dx < 0))
+                    return true;
             }
     return false;
 }
@@ -71,7 +73,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) find_maxima(
         const long long start = chunk.within + first, stop = start + (count - 1) * THREADS;
         // The two neighbours along the first axis rule out most of a smooth field.
         const float* here = values + first;
-        const float *behind = here - (start >= stride) * stride, *ahead = here + (stop + stride < size) * stride;
+        const float *behind = here - (start >= stride) * stride,
+                    *ahead = here + (stop + stride < size) * stride;
 #pragma unroll 1
         for (float side = sign ? sign : -1; side <= (sign ? sign : 1); side += 2) {
             unsigned left = 0;
@@ -80,7 +83,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) find_maxima(
             left = 0;
             for (int k = 0; k < count; k++) {
                 const float value = side * here[k * THREADS];
-                left |= (unsigned)((value >= floor) & !(side * behind[k * THREADS] > value) & !(side * ahead[k * THREADS] > value)) << k;
+                left |= (unsigned)((value >= floor) & !(side * behind[k * THREADS] > value) &
+                                   !(side * ahead[k * THREADS] > value))
+                        << k;
             }
 #pragma unroll 1
             for (; left; left &= left - 1) {
@@ -129,9 +134,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) copy_patches(
     const int side_z = axes > 2 ? 3 : 1, side_y = axes > 1 ? 3 : 1;
     for (long long row = blockIdx.x; row < count; row += gridDim.x) {
         if (keys[row] >> TAG_BIT != tag) continue;
-        const long long index = keys[row] & ((1LL << SHOULDER_BIT) - 1), at = remainder_of(index, size);
+        const long long index = keys[row] & ((1LL << SHOULDER_BIT) - 1),
+                        at = remainder_of(index, size);
         Point point(window, 0, shared ? at : index);
-        const int mz = inwards(inside, at, point.z, nz, ny * nx), my = inwards(inside, at, point.y, ny, nx);
+        const int mz = inwards(inside, at, point.z, nz, ny * nx),
+                  my = inwards(inside, at, point.y, ny, nx);
         const int mx = inwards(inside, at, point.x, nx, 1);
         float* own = dst + row * width;
         if (threadIdx.x == 0) own[0] = mz, own[1] = my, own[2] = mx;
@@ -144,14 +151,16 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) copy_patches(
 #pragma unroll 1
                 for (int y = 0; y < side_y; y++)
                     for (int x = 0; x < 3; x++)
-                        *next++ = point.at(part % 3, z - side_z / 2 + mz, y - side_y / 2 + my, x - 1 + mx);
+                        *next++ = point.at(part % 3, z - side_z / 2 + mz, y - side_y / 2 + my,
+                                           x - 1 + mx);
         }
     }
 }
 
 // The fall from a point to one `steps` times an offset away.
 __device__ __forceinline__ float fall(const Point& point, float sign, const int* offset, int steps) {
-    return sign * (point.at(0, 0, 0, 0) - point.at(0, steps * offset[0], steps * offset[1], steps * offset[2]));
+    return sign * (point.at(0, 0, 0, 0) -
+                   point.at(0, steps * offset[0], steps * offset[1], steps * offset[2]));
 }
 
 // prominence: at each point, the weakest second difference across a ring, over its standard
@@ -162,25 +171,32 @@ __device__ __forceinline__ float fall(const Point& point, float sign, const int*
 // Input:   the caller has checked that every point is in the field.
 // Launch:  THREADS a block, one thread a point.
 // Traffic: 16 bytes read per point and direction.
-extern "C" __global__ void __launch_bounds__(THREADS, 4) prominence(
-    const float* __restrict__ field, long long nz, long long ny, long long nx,
-    const long long* __restrict__ points, long long count, float sign,
-    const int* __restrict__ offsets, const float* __restrict__ sds, int directions,
-    float least_fall, float least_far_fall, float most_rise, float most_further, float* __restrict__ dst) {
-    for (long long i = (long long)blockIdx.x * THREADS + threadIdx.x; i < count; i += (long long)gridDim.x * THREADS) {
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
+    prominence(const float* __restrict__ field, long long nz, long long ny, long long nx,
+               const long long* __restrict__ points, long long count, float sign,
+               const int* __restrict__ offsets, const float* __restrict__ sds, int directions,
+               float least_fall, float least_far_fall, float most_rise, float most_further,
+               float* __restrict__ dst) {
+    for (long long i = (long long)blockIdx.x * THREADS + threadIdx.x; i < count;
+         i += (long long)gridDim.x * THREADS) {
         const Point point({field, nullptr, nullptr, nz, ny, nx}, 0, points[i]);
         float least = not_a_number(), least_far = least, z = least, usual = 0, further = 0;
         int nears = 0, fars = 0;
 #pragma unroll 1
         for (int d = 0; d < directions; d++) {
-            const float near = fall(point, sign, offsets + 3 * d, 1), opposite = fall(point, sign, offsets + 3 * d, -1);
-            const float far = fall(point, sign, offsets + 3 * d, 2), beyond = fall(point, sign, offsets + 3 * d, -2);
-            const float slope = (near - opposite) / 2, one = 2 * (far - near), other = 2 * (opposite - beyond);
-            const float lowest = at_most(slope, at_most(one, other)), highest = at_least(slope, at_least(one, other));
+            const float near = fall(point, sign, offsets + 3 * d, 1),
+                        opposite = fall(point, sign, offsets + 3 * d, -1);
+            const float far = fall(point, sign, offsets + 3 * d, 2),
+                        beyond = fall(point, sign, offsets + 3 * d, -2);
+            const float slope = (near - opposite) / 2, one = 2 * (far - near),
+                        other = 2 * (opposite - beyond);
+            const float lowest = at_most(slope, at_most(one, other)),
+                        highest = at_least(slope, at_least(one, other));
             const float shared = known(one + other) ? at_least(lowest, 0) + at_most(highest, 0) : 0;
             const bool alone = !known(slope);
             const float second = alone ? fminf(near, opposite) : (near + opposite) / 2;
-            least = fminf(least, second - (alone ? fmaxf(fmaxf(one, -other) / 2, 0) : fabsf(slope - shared)));
+            least = fminf(
+                least, second - (alone ? fmaxf(fmaxf(one, -other) / 2, 0) : fabsf(slope - shared)));
             least_far = fminf(least_far, fminf(far, beyond));
             z = fminf(z, second / sds[2 * d + alone]);
             if (known(second)) usual += second, nears++;

@@ -55,7 +55,8 @@ struct Row {
         float low = least, high = greatest, bound = mean, before = least;
         int below = 0, up_to = count, counted = 0;
         for (int turn = 0; low < high && turn < MOST_TURNS; turn++) {
-            if (!(bound > low && bound <= high)) bound = low + (high - low) * ((rank + 0.5f - below) / (up_to - below));
+            if (!(bound > low && bound <= high))
+                bound = low + (high - low) * ((rank + 0.5f - below) / (up_to - below));
             if (!(bound > low && bound <= high) || (turn > 8 && turn % 2))
                 bound = of_rank_key((int)(((long long)rank_key(low) + rank_key(high) + 1) >> 1));
             const int found = count_below(bound);
@@ -106,7 +107,8 @@ extern "C" __global__ void __launch_bounds__(THREADS) spreads(
     const Row row(rows, length, true);
     float sd = row.count ? row.of_rank(row.count / 2) / MAD_PER_SD : 0;
     const bool from_all = thorough && sd == 0 && row.greatest > 0;
-    for (int turn = -from_all, before = -1; (sd > 0 || turn < 0) && turn < (thorough ? 8 : 2); turn++) {
+    for (int turn = -from_all, before = -1; (sd > 0 || turn < 0) && turn < (thorough ? 8 : 2);
+         turn++) {
         // In these units no square overflows.
         const float unit = turn < 0 ? row.greatest : sd, factor = 1 / unit, cut = CUT * unit;
         int kept = 0;
@@ -181,7 +183,8 @@ extern "C" __global__ void __launch_bounds__(THREADS) probe(
 extern "C" __global__ void __launch_bounds__(THREADS) keep_flattest(
     float* heights, float* slopes, int length, const float* __restrict__ least, int rows,
     float level, double share, float* __restrict__ flat, int room, double* __restrict__ sums) {
-    float *own = heights + (long long)blockIdx.x * length, *steep = slopes + (long long)blockIdx.x * length;
+    float *own = heights + (long long)blockIdx.x * length,
+          *steep = slopes + (long long)blockIdx.x * length;
     EACH(i, length) steep[i] = steep[i] > level && known(own[i]) ? steep[i] : not_a_number();
     const Row row(slopes, length, false);
     const bool enough = row.count > 0 && row.count >= least[blockIdx.x % rows];
@@ -219,12 +222,14 @@ extern "C" __global__ void __launch_bounds__(THREADS) second_differences(
     rows += (long long)blockIdx.x * length;
     means += (long long)blockIdx.x * count, details += (long long)blockIdx.x * count;
     const float root = sqrtf(6.0f), factor = 1 / ((near ? root : 1) * (far ? root : 1));
-    const float side = near ? 1 : 0, middle = near ? -2 : 1, outer = far ? 1 : 0, inner = far ? -2 : 1;
+    const float side = near ? 1 : 0, middle = near ? -2 : 1, outer = far ? 1 : 0,
+                inner = far ? -2 : 1;
     EACH(i, count) {
         float sum = 0, detail = 0;
         int varies = 0;
         UNROLLED for (int k = 0; k < 3; k++) {
-            const float a = rows[i + k * far], b = rows[i + k * far + near], c = rows[i + k * far + 2 * near];
+            const float a = rows[i + k * far], b = rows[i + k * far + near],
+                        c = rows[i + k * far + 2 * near];
             sum += a + b + c, detail += (k == 1 ? inner : outer) * (side * (a + c) + middle * b);
             varies |= (a != rows[i]) | (b != a) | (c != a);
         }

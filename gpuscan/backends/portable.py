@@ -77,6 +77,14 @@ def window_arguments(window: Sequence[Field], centre: int) -> tuple[Any, ...]:
     return (*window, *[None] * (3 - len(window)), centre, *three_sides(window[centre]))
 
 
+def euler_curves(backend: Backend, *counts: Field) -> Indices:
+    """Return the Euler characteristic of ``{field >= b}`` for each item of some `euler_counts`, at
+    each of `EULER_THRESHOLDS`.
+    """
+    cells = np.concatenate(backend.fetch(*counts)).view(np.int64)
+    return cells[:, :0:-1].cumsum(axis=1)[:, ::-1]
+
+
 def read_maxima(backend: Backend, found: MaximaList) -> tuple[Indices, Floats] | int:
     """Return the keys and their rows, in order; or their number, if there was no room for all."""
     total, keys, rows = backend.fetch(*(part[:_FIRST_MAXIMA] for part in found))
@@ -177,7 +185,12 @@ class PortableOperations:
 
     @twin_in("images")
     def apply_lattice(
-        self, use: LatticeUse, lattice: Lattice, field: Field, other: Field, gain: Field
+        self,
+        use: LatticeUse,
+        lattice: Lattice,
+        field: Field = None,
+        other: Field = None,
+        gain: Field = None,
     ) -> Field:
         device, shape, items = self.device, tuple(map(len, lattice.firsts)), len(lattice.values)
         field = device.empty((items, *shape)) if field is None else field

@@ -204,7 +204,12 @@ class Backend(CohortBackend, Protocol):
         """Return ∫ dx / √max(1 + growth x, `LEAST_SHARE`), with a growth for each item."""
 
     def apply_lattice(
-        self, use: LatticeUse, lattice: Lattice, field: Field, other: Field, gain: Field
+        self,
+        use: LatticeUse,
+        lattice: Lattice,
+        field: Field = None,
+        other: Field = None,
+        gain: Field = None,
     ) -> Field:
         """With L the lattice's images, return L, ``field / L`` or ``(other - field) / √L``.
 
@@ -296,9 +301,6 @@ class Backend(CohortBackend, Protocol):
     def gather(self, field: Field, indices: Indices) -> Floats:
         """Return the values at `indices`, an array of any shape."""
 
-    def extremes(self, field: Field) -> Floats:
-        """Return (items, 2): each item's least and greatest value, NaN skipped (NaN if all are)."""
-
     def raise_best(self, best: Field, field: Field, sign: int, enough: float) -> Field:
         """Return each item's greatest height so far, or one that is `enough`; None starts that."""
 
@@ -343,10 +345,10 @@ class Backend(CohortBackend, Protocol):
         mean over those of the four quadrants whose corners are all in the region, or 0.
         """
 
-    def euler_curve(self, field: Field, other: Field | None = None) -> Indices:
-        """Return each item's Euler characteristic of ``{field >= b}``, at `EULER_THRESHOLDS`.
+    def euler_counts(self, field: Field, other: Field | None = None) -> Field:
+        """Return each item's cells by their level, from which `euler_curves` come once fetched.
 
-        Voxels connect through faces. With `other`, the set is where both fields reach b.
+        Voxels connect through faces. With `other`, the lower of the two fields counts.
         """
 
     def keep_extreme(

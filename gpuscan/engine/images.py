@@ -105,19 +105,16 @@ class ImagePipeline(Pipeline):
         """The following images are read and fitted with the first, as far as they make a sweep."""
         options, backend, read = self.options, self.selection.backend, [first]
         room = min(frames_at_once([1], backend.name), voxels_within(self.memory))
-        while (
-            options.residuals is None
-            and (room := room - read[-1].image.values.size) >= first.image.values.size
-        ):
+        size = first.image.values.size
+        while options.residuals is None and (room := room - read[-1].image.values.size) >= size:
             if (data := next(rest, None)) is None:
                 break
             read.append(data)
-        each = groupby(read, lambda data: attrgetter("shape", "spacing", "unit")(data.image.grid))
-        return [
-            model
-            for _, alike in each
-            for model in _fit_all(self.reader, [*alike], options, backend)
-        ]
+        each = groupby(
+            read, attrgetter("image.grid.shape", "image.grid.spacing", "image.grid.unit")
+        )
+        fit = partial(_fit_all, self.reader, options=options, backend=backend)
+        return [model for _, alike in each for model in fit([*alike])]
 
     def _finisher(
         self, header: Image, read: Callable[[Slices], Array]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from gpuscan.arrays import Floats
+from gpuscan.backends.portable import euler_curves
 from gpuscan.backends.protocol import EULER_THRESHOLDS
 from gpuscan.filters.gaussian import UNDERSAMPLED
 from gpuscan.filters.scale_space import Filter, Layer
@@ -165,7 +166,9 @@ def euler_checked(
         terms = lattice_terms(region.mask[middle])
     expected = Z.expected_ec(elliptical_curvatures(terms, sigma, sigma), EULER_THRESHOLDS[_BULK])
     size = np.sqrt(np.mean(expected**2))
-    observed = np.sqrt(np.mean(backend.euler_curve(part)[:, _BULK] ** 2, axis=1))
+    observed = np.sqrt(
+        np.mean(euler_curves(backend, backend.euler_counts(part))[:, _BULK] ** 2, axis=1)
+    )
     for frame, found in zip(frames, observed.tolist(), strict=True):
         if found > _TOLERATED_EXCESS * size + 3 * np.sqrt(size):
             frame.warnings.append(

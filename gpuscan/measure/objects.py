@@ -68,7 +68,7 @@ def _objects(frames: Sequence[PictureModel], filter: Filter, maxima: Maxima, nul
     texture = first.texture(len(frames), None)
     left = scene.taken_from(first.field(filter, frames))
     left = left if region.mask is None else backend.combine("multiply", left, filter.coverage)
-    layers = first.restricted(backend, first.divided(filter, frames, left, texture))
+    layers = first.restricted(backend, first.layers_of(filter, frames, left, texture))
     del left
     hidden = sweep(filter, layers, first.signs, null.threshold, null.refined, tops=False)
     scene.texture = partial(_texture, scales, texture.layers)

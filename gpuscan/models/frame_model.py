@@ -79,28 +79,23 @@ class FrameModel(ImageModel):
 
     @classmethod
     def fit_all(cls, models: Sequence[Self], given: Sequence[ImageData], backend: Backend) -> None:
-        first, frames, each = models[0], None, [*given]
-        whole = Region.of(each[0].image.grid, None)
-        arrays = [
-            data.image.values if whole.shape == whole.grid.shape else whole.crop(data.image.values)
-            for data in each
-        ]
-        notices = [[*data.image.notices] for data in each]
-        if not any(map(cls.needs_preparing, models, each)):
-            frames = first._sent(backend, each[0], whole, arrays, True)
-        for model, data, census in zip(
-            models, each, frames.census() if frames else (), strict=False
-        ):
-            if not census.missing and not may_have_blanks(data.image.values, census.zeros):
-                model.census = census
+        """Images that hold data everywhere are searched as they are; the host prepares others."""
+        first, each, whole = models[0], [*given], Region.of(given[0].image.grid, None)
+        arrays, notices = [one.image.values for one in each], [[*one.image.notices] for one in each]
+        arrays = arrays if whole.shape == whole.grid.shape else [*map(whole.crop, arrays)]
+        as_given = not any(map(cls.needs_preparing, models, each))
+        frames = first._sent(backend, each[0], whole, arrays, True) if as_given else None
+        for row, census in enumerate(frames.census() if frames else ()):
+            if not census.missing and not may_have_blanks(each[row].image.values, census.zeros):
+                models[row].census = census
         for row, (model, data) in enumerate(zip(models, given, strict=True)):
-            if model.census is None:
-                frames, each[row] = None, data._replace(image=with_finite_peaks(data.image))
-                region, notices[row] = model.locate(each[row])
-            else:
-                region = Region.of(data.image.grid, None)
+            if model.census is not None:
+                model.set_region(Region.of(data.image.grid, None))
+                continue
+            frames, each[row] = None, data._replace(image=with_finite_peaks(data.image))
+            region, notices[row] = model.locate(each[row])
             model.set_region(region)
-            arrays[row] = arrays[row] if model.census else model.prepare(each[row])
+            arrays[row] = model.prepare(each[row])
 
         def kind(row: int) -> tuple[Any, ...]:
             region = models[row].region
@@ -122,15 +117,11 @@ class FrameModel(ImageModel):
         sample = np.array([values_at(one, region.sample(GLANCE)) for one in arrays])
         if as_given and not (np.isfinite(sample).all() and sample.all()):
             return None
-        # Once a GPU has let go of its field, any maps are made from this, so it is a copy.
-        is_copy = len(arrays) > 1 or (as_given and backend.name != "cpu")
-        stored = (
-            arrays[0]
-            if isinstance(arrays[0], OnDevice)
-            else np.array(arrays)
-            if is_copy
-            else arrays[0][None]
-        )
+        stored = arrays[0]
+        if not isinstance(stored, OnDevice):
+            # Once a GPU has let go of its field, any maps are made from this, so it is a copy.
+            is_copy = len(arrays) > 1 or (as_given and backend.name != "cpu")
+            stored = np.array(arrays) if is_copy else stored[None]
         return Frames(backend, stored, *scales_of(sample, self.origin, self.known_sd(data)))
 
     @classmethod

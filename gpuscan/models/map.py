@@ -146,45 +146,36 @@ class MapModel(FrameModel):
             evened = FrameOnDisk(partial(_evened, frames.reader(row), region, local), 0.0)
             again = estimates.sample_noise(evened, region, wanted, width is None)
             (samples[row],) = estimates.noise_samples(evened, again)
-        before = None
         for model, header, sample, total in zip(models, headers, samples, totals, strict=True):
             if sample.quantiles[0] == sample.quantiles[-1] and not total()[0]:
                 raise InputError(
                     f"{header.name} is constant over the search region, so there is nothing to "
                     "find. Check that this is the image you meant, and not its mask."
                 )
-            model.sd, model.noise_vox = estimates.noise_level(
-                sample, region, sd, width, header.name
-            )
-            model.source_type, model.key = field_type(df), (df, *model.noise_vox.tolist())
-            if before is not None and before.key == model.key:
-                model.scales, model.notices, model._resels = (
-                    before.scales,
-                    before.notices,
-                    before._resels,
-                )
-            else:
-                model.set_scales(model.noise_vox)
-                sigmas = model.scales.sigma_vox(np.arange(model.scales.count))
-                model._resels = region.voxels / np.prod(
-                    np.maximum(FWHM_PER_SIGMA * sigmas, 1), axis=1
-                )
-            (before := model)._describe(header, sample, stat, sd is None, width is None)
+            level = estimates.noise_level(sample, region, sd, width, header.name)
+            (model.sd, model.noise_vox), model.source_type = level, field_type(df)
+            model.key = (df, *model.noise_vox.tolist())
+            model._choose_scales(first)
+            model.noise |= {"model": "gaussian", "stat": stat, "df": df, "sd": model.sd}
+            model._describe(header, sample)
+            model.noise |= {"sd_estimated": sd is None, "fwhm_estimated": width is None}
 
-    def _describe(
-        self, header: Image, sample: NoiseSample, stat: str | None, *estimated: bool
-    ) -> None:
-        options, df = self.options, self.source_type.df
-        fwhm = (self.noise_vox * self.region.spacing * FWHM_PER_SIGMA).tolist()
-        self.noise |= {"model": "gaussian", "stat": stat, "df": df, "sd": self.sd, "fwhm": fwhm}
-        self.noise |= dict(zip(("sd_estimated", "fwhm_estimated"), estimated, strict=True))
-        self.resolved |= {"stat": stat, "df": df, "noise_sd": self.sd, "noise_fwhm": fwhm}
-        self.resolved |= (
-            {} if isinstance(options.noise_sd, float | None) else {"noise_sd": options.noise_sd}
-        )
+    def _choose_scales(self, first: Self) -> None:
+        if self is not first and self.key == first.key:
+            self.scales, self.notices, self._resels = first.scales, first.notices, first._resels
+            return
+        self.set_scales(self.noise_vox)
+        widths = FWHM_PER_SIGMA * self.scales.sigma_vox(np.arange(self.scales.count))
+        self._resels = self.region.voxels / np.prod(np.maximum(widths, 1), axis=1)
+
+    def _describe(self, header: Image, sample: NoiseSample) -> None:
+        options, stat, df = self.options, self.noise["stat"], self.noise["df"]
+        self.noise["fwhm"] = fwhm = (self.noise_vox * self.region.spacing * FWHM_PER_SIGMA).tolist()
+        sd = self.sd if isinstance(options.noise_sd, float | None) else options.noise_sd
+        self.resolved |= {"stat": stat, "df": df, "noise_sd": sd, "noise_fwhm": fwhm}
         background = 0.0 if options.background == "auto" else options.background
         self.resolved |= {"noise": "gaussian", "background": background}
-        if self.noise["sd_estimated"] and header.grid.family == "medical":
+        if self._stated_sd(stat) is None and header.grid.family == "medical":
             self.warnings.append(
                 "The header states no statistic type, so the noise level is estimated from the "
                 "image. If it is a z or t map, pass --stat z, or --stat t --df N."
@@ -213,9 +204,7 @@ class MapModel(FrameModel):
         if data.noise_sd is not None:
             self.local_sd = self.given_sd(data)
         elif self.uneven is not None:
-            self.local_sd = CpuBackend(1).apply_lattice(
-                "store", self.uneven.on(tile), None, None, None
-            )[0]
+            self.local_sd = CpuBackend(1).apply_lattice("store", self.uneven.on(tile))[0]
         self.plateaus, self._null_mean = values, self._mean(data)
         self._spreads = np.ones(1 + self.scales.count)
 
@@ -224,7 +213,7 @@ class MapModel(FrameModel):
         backend, field = frames.backend, frames.field
         backend.adjust(field, 0, frames.units / [model.sd for model in models])
         if any(model.uneven is not None for model in models):
-            backend.apply_lattice("divide", cls.lattice_of(models), field, None, None)
+            backend.apply_lattice("divide", cls.lattice_of(models), field)
         return {"values": field}
 
     def filter(self, backend: Backend, keep_bytes: int) -> Filter:

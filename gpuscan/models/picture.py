@@ -3,14 +3,12 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices, Mask, Take
-from gpuscan.backends.cpu import CpuBackend
-from gpuscan.backends.portable import local_maxima
-from gpuscan.backends.protocol import LEAST_SHARE, AxisFilter, Backend, Field, Floors
+from gpuscan.backends.protocol import LEAST_SHARE, AxisFilter, Backend, Field
 from gpuscan.domains.lattice import Region, Tile
 from gpuscan.domains.support import (
     may_saturate,
@@ -28,7 +26,7 @@ from gpuscan.models.base import QUICK_SAMPLE, ImageData, InputView, statistic_of
 from gpuscan.models.brightness import NoiseCurve
 from gpuscan.models.frame_model import FrameModel
 from gpuscan.models.frames import Frames
-from gpuscan.models.texture import Texture, blocks_of, stencil
+from gpuscan.models.texture import Texture, blocks_of, deepest_pits, divided, stencil, with_data
 from gpuscan.models.uneven import Details, LocalSds
 from gpuscan.options import Options
 
@@ -62,8 +60,8 @@ class PictureModel(FrameModel):
     curve: NoiseCurve
     _allowance: float
     _given_sd: Floats | None = None
-    _inside: Any = None
-    """Of the texture's points in the whole region, those whose stencil has data."""
+    _inside: Mask | None = None
+    """`with_data` of the whole region."""
     _divisors: Floats | None = None
     """(layers, *blocks): the texture, once it has been swept."""
     _skews: Floats = np.zeros(0)
@@ -126,17 +124,10 @@ class PictureModel(FrameModel):
         widest = min(_WIDEST_SHARE * max(region.shape), _WIDEST_VOX, first.widest_vox)
         ratio = max(widest / DEFAULT_FWHM_VOX, DEFAULT_RANGE)
         first.set_scales(first.given_noise_width(region), "noise", 0.0, ratio)
-        inside = (
-            None
-            if region.mask is None
-            else region.mask.take(stencil(region, first.layer_sample())).all(axis=0)
-        )
-        shared = (
-            first.scales,
-            first.notices,
+        key, allowance, inside = (
             (*first.scales.high_vox.tolist(),),
             first._ridge_allowance(),
-            inside,
+            with_data(region),
         )
         warnings = options.unused("with a local background")
         if options.background == "auto":
@@ -145,7 +136,8 @@ class PictureModel(FrameModel):
                 "against its local background. --background NUMBER gives a fixed one."
             )
         for model in models:
-            model.scales, model.notices, model.key, model._allowance, model._inside = shared
+            model.scales, model.notices, model.key = first.scales, first.notices, key
+            model._allowance, model._inside = allowance, inside
             dark, variance, gain, *_ = model.curve
             model.noise |= {"model": "gaussian", "background": "local", "sd": math.sqrt(variance)}
             model.noise |= {"dark": dark, "gain": gain, "sd_estimated": sd is None}
@@ -157,31 +149,25 @@ class PictureModel(FrameModel):
     def _measure_noise(
         cls, models: Sequence[Self], headers: Sequence[Image], frames: Frames
     ) -> None:
-        backend, (blocks, *sampled, full) = (
-            frames.backend,
-            Details.of(frames, models[0].region, _MOST_BLOCKS),
-        )
-        curves: list[Any] = [*map(NoiseCurve.fit, *backend.fetch(*sampled))]
-        for model, header, curve, *scales in zip(
-            models, headers, curves, frames.origins.tolist(), frames.units.tolist(), strict=True
-        ):
+        backend, found = frames.backend, Details.of(frames, models[0].region, _MOST_BLOCKS)
+        blocks, values, means, details, full = found
+        curves: list[Any] = [*map(NoiseCurve.fit, *backend.fetch(values, means, details))]
+        for row, (model, header, curve) in enumerate(zip(models, headers, curves, strict=True)):
             if curve is None:
                 raise InputError(
                     f"{header.name} is constant over the search region, or that is too small or "
                     "thin to show its noise. Give --noise-sd or a larger --mask; for counts, "
                     "--noise poisson."
                 )
-            model.curve = curve.in_units(*scales)
-        (dark, variance, gain, least, _), (_, means, details) = np.transpose(curves), sampled
+            model.curve = curve.in_units(float(frames.origins[row]), float(frames.units[row]))
+        dark, variance, gain, least, _ = np.transpose(curves)
         # In two steps, the means become the variances that the curves give them.
         backend.adjust(means, dark, gain / variance, LEAST_SHARE - 1)
         backend.adjust(means, -1, variance, high=np.inf)
         (spreads,) = backend.fetch(backend.spreads(backend.combine("over_root", details, means)))
-        local = LocalSds(
-            blocks.middles, blocks.local_sds(spreads, full, np.sqrt(least / variance))[0]
-        )
-        for row, model in enumerate(models):
-            model.set_uneven(local.of(slice(row, row + 1)))
+        sds, _ = blocks.local_sds(spreads, full, np.sqrt(least / variance))
+        for model, own in zip(models, sds, strict=True):
+            model.set_uneven(LocalSds(blocks.middles, own[None]))
 
     def load(self, data: ImageData, values: Array, tile: Tile) -> None:
         super().load(data, values, tile)
@@ -215,9 +201,7 @@ class PictureModel(FrameModel):
         if first._given_sd is not None:
             fields["local_sd"] = backend.upload(np.array([model._given_sd for model in models]))
         elif any(model.uneven is not None for model in models):
-            fields["local_sd"] = backend.apply_lattice(
-                "store", cls.lattice_of(models), None, None, None
-            )
+            fields["local_sd"] = backend.apply_lattice("store", cls.lattice_of(models))
         return fields
 
     def measured(self) -> Mask | None:
@@ -239,34 +223,23 @@ class PictureModel(FrameModel):
 
     def texture(self, frames: int, sign: int | None) -> Texture:
         """Return an empty one: for the whole picture if that was sampled and `sign` is given."""
-        if self.tile.whole_shape == self.region.shape or (
-            sign is not None and self.sampled is not None
-        ):
+        if sign is not None and self.sampled is not None:
             return Texture(self.tile.whole_shape, self._inside, self.scales, sign, frames)
-        inside: Any = self.region.searched.take(stencil(self.region, self.layer_sample())).all(
-            axis=0
-        )
-        return Texture(self.region.shape, inside, self.scales, sign, frames)
+        return Texture(self.region.shape, with_data(self.region), self.scales, sign, frames)
 
     @classmethod
     def _prober(
         cls, filter: Filter, frames: Sequence[Self], at: Indices
     ) -> Callable[[Field], tuple[Field, Field]]:
         """Return `Backend.probe` at some points, with no slope where the picture is empty."""
-        backend, around, gaps = (
-            filter.backend,
-            filter.backend.points(stencil(filter.region, at)),
-            None,
-        )
+        backend, gaps = filter.backend, None
+        around = backend.points(stencil(filter.region, at))
         dark, variance, *_, empty = np.transpose([frame.curve for frame in frames])[..., None]
         if np.isfinite(empty).any():
-            (scaled,) = backend.fetch(
-                backend.take(cls.field(filter, frames, "scaled"), backend.points(at))
-            )
+            scaled = backend.take(cls.field(filter, frames, "scaled"), backend.points(at))
             # The limit is a mean of equal values if they fill a bin, and must hold them.
-            gaps = backend.upload(
-                np.where(scaled <= (empty - dark) / np.sqrt(variance) + 1e-5, np.nan, 1)
-            )
+            is_empty = backend.fetch(scaled)[0] <= (empty - dark) / np.sqrt(variance) + 1e-5
+            gaps = backend.upload(np.where(is_empty, np.nan, 1))
 
         def probe(layer: Field) -> tuple[Field, Field]:
             heights, slopes = backend.probe(layer, around)
@@ -277,19 +250,15 @@ class PictureModel(FrameModel):
     def sampled_layers(self, filter: Filter, at: Indices) -> Floats:
         if not len(at):
             return np.zeros((2 * self.scales.count, 0), np.float32)
-        probe, layers = (
-            self._prober(filter, [self], at),
-            _evened(filter, [self], self.field(filter, [self])),
-        )
-        return np.vstack(
-            [row for one in layers for row in filter.backend.fetch(*probe(one.values))]
-        )
+        probe, source = self._prober(filter, [self], at), self.field(filter, [self])
+        probed = [row for layer in _evened(filter, [self], source) for row in probe(layer.values)]
+        return np.vstack(filter.backend.fetch(*probed))
 
     @classmethod
     def layers(cls, filter: Filter, frames: Sequence[Self], peaks_only: bool) -> Iterator[Layer]:
         first = frames[0]
         texture = first.texture(len(frames), sum(first.signs)) if first._divisors is None else None
-        yield from cls.divided(filter, frames, cls.field(filter, frames), texture)
+        yield from cls.layers_of(filter, frames, cls.field(filter, frames), texture)
         if texture is not None:
             divisors = np.stack([layer.sds for layer in texture.layers], axis=1)
             guards = np.median(divisors.reshape(*divisors.shape[:2], -1), axis=2)
@@ -298,7 +267,7 @@ class PictureModel(FrameModel):
                 frame.noise["guard"] = guard if first.inflates else None
 
     @classmethod
-    def divided(
+    def layers_of(
         cls, filter: Filter, frames: Sequence[Self], source: Field, texture: Texture | None
     ) -> Iterator[Layer]:
         """Yield the layers of `source`, which are added to any `texture`.
@@ -306,26 +275,20 @@ class PictureModel(FrameModel):
         They are divided by the frames' own, or by that one until those are known.
         """
         backend, first = filter.backend, frames[0]
-        known: Any = (
-            None if first._divisors is None else np.array([frame._divisors for frame in frames])
-        )
-        middles = blocks_of(first.tile.whole_shape).middles
-        sampled = first.sampled if known is None else None
-        wanted = texture is not None and first.inflates and sampled is None
-        probe = cls._prober(filter, frames, first.layer_sample()) if wanted else None
+        is_known, middles = first._divisors is not None, blocks_of(first.tile.whole_shape).middles
+        sampled = None if is_known else first.sampled
+        is_probed = texture is not None and first.inflates and sampled is None
+        probe = cls._prober(filter, frames, first.layer_sample()) if is_probed else None
+        known = np.array([frame._divisors for frame in frames])
         for number, layer in enumerate(_evened(filter, frames, source)):
             if texture is not None and sampled is not None:
                 heights, slopes = (backend.upload(sampled[[2 * number + k]]) for k in (0, 1))
                 texture.add(backend, (heights, slopes))
             elif texture is not None:
-                deepest = partial(_deepest, backend, layer, first.signs)
+                deepest = partial(deepest_pits, backend, layer, first.signs)
                 texture.add(backend, None if probe is None else probe(layer.values), deepest)
-            divisors = (
-                texture.layers[-1]
-                if known is None and texture
-                else LocalSds(middles, known[:, number])
-            )
-            yield _over(backend, layer, divisors, first.tile, first._allowance)
+            sds = texture.layers[-1].sds if texture and not is_known else known[:, number]
+            yield divided(backend, layer, LocalSds(middles, sds), first.tile, first._allowance)
 
     def _ridge_allowance(self) -> float:
         """Return how much lower the square of a z may be along a ridge, for the same p-value.
@@ -348,11 +311,8 @@ class PictureModel(FrameModel):
     def view(self) -> InputView:
         if not isinstance(self.stored, OnDevice):
             return super().view()
-        dark, sd, scaled = (
-            self.curve.dark,
-            self.noise["sd"],
-            cast(Any, partial(self.on_host, "scaled")),
-        )
+        dark, sd = self.curve.dark, self.noise["sd"]
+        scaled: Any = partial(self.on_host, "scaled")
         return InputView("Image", self.region, scaled, lambda values: dark + sd * values)
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -380,36 +340,3 @@ def _evened(filter: Any, frames: Sequence[PictureModel], source: Field) -> Itera
             if even.any():
                 backend.adjust(evening, 0, 1, even, np.where(even, 1, np.inf))
         yield filter.apply(source, number, evening)
-
-
-def _deepest(backend: Backend, layer: Layer, signs: tuple[int, ...]) -> Floats:
-    """Return the prominence of each frame's deepest pit; for both signs, the lesser."""
-    assert layer.ceiling is not None
-    depths = np.zeros((len(signs), layer.values.shape[0]))
-    for own, sign in zip(depths, signs, strict=True):
-        if len(at := local_maxima(backend, [layer.values], 0, Floors(-sign, 1))):
-            np.maximum.at(own, at // math.prod(layer.values.shape[1:]), layer.ceiling(at, -sign))
-    return depths.min(axis=0)
-
-
-def _over(
-    backend: Backend, layer: Layer, divisors: LocalSds, tile: Tile, allowance: float
-) -> Layer:
-    """Divide a layer in place, and bring its unit and its ceiling into line with that."""
-    (values, unit), prominence = layer[:2], layer.ceiling
-    lattice, size = divisors.on(tile), math.prod(values.shape[1:])
-    if np.any((levels := lattice.levels()) != 1):
-        backend.apply_lattice("divide", lattice, values, None, None)
-
-    def divisor(at: Indices) -> Floats:
-        found = levels[at // size]
-        if (own := np.isnan(found)).any():
-            found[own] = CpuBackend(1).lattice_at(lattice, at[own])
-        return found
-
-    def ceiling(at: Indices, sign: int) -> Floats:
-        assert prominence is not None
-        z = prominence(at, sign) / divisor(at)
-        return np.where(z > 0, np.sqrt(z**2 + allowance), 0)
-
-    return Layer(values, lambda at: unit(at) * divisor(at), ceiling=ceiling)

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuscan.arrays import Floats, Indices, Mask
-from gpuscan.backends.protocol import Backend, Field
-from gpuscan.domains.lattice import Region
-from gpuscan.filters.scale_space import Scales
+from gpuscan.backends.cpu import CpuBackend
+from gpuscan.backends.portable import local_maxima
+from gpuscan.backends.protocol import Backend, Field, Floors
+from gpuscan.domains.lattice import Region, Tile
+from gpuscan.filters.scale_space import Layer, Scales
 from gpuscan.models.uneven import EVEN, Blocks, LocalSds
 
 # For each number of axes, a block's least side and the voxels taken along it: about 500 in all.
@@ -39,6 +41,15 @@ def stencil(region: Region, at: Indices) -> Indices:
     return np.vstack([at, at + steps, at - steps])
 
 
+def with_data(region: Region) -> Mask | None:
+    """Mark the points of `blocks_of` whose whole stencil is in the region; None if all are."""
+    if region.mask is None:
+        return None
+    return np.asarray(
+        region.mask.take(stencil(region, blocks_of(region.shape).points.ravel())).all(0)
+    )
+
+
 class Texture:
     """Stationary noise is independent of its own slope, whereas objects and edges are steep nearly
     wherever they are high. So the flattest places of a layer show its noise alone.
@@ -52,7 +63,7 @@ class Texture:
         sign: int | None,
         frames: int,
     ) -> None:
-        """`inside` marks the points of `blocks_of` whose whole stencil has data, if not all do.
+        """`inside` comes from `with_data`.
 
         `sign` is that of the objects sought, 0 for both; or None if no search depends on it.
         """
@@ -115,7 +126,7 @@ class Texture:
             self._shares[renew] = shares / shares.max(axis=1, keepdims=True)
             self._has_shares |= renew
         for one in (heights, flat) if self._shares.min() < 1 else ():
-            backend.adjust(one.reshape(-1, one.shape[2]), 0, 1 / self._shares.ravel())
+            backend.rescale(one.reshape(-1, one.shape[2]), 1 / self._shares.ravel())
         each = (backend.spreads(one.reshape(frames, -1), True) for one in (heights, flat))
         whole, flattest = (found[:, :1] for found in backend.fetch(*each))
         return np.maximum(self._shares * np.minimum(whole, _MARGIN * flattest), 1)
@@ -130,3 +141,39 @@ class Texture:
             # Texture would have pits too, mostly of 1 to 2 sd.
             most = np.minimum(most, np.maximum(before, 2 * deepest()))
         return sds * np.minimum(most / now, 1)[:, None]
+
+
+def deepest_pits(backend: Backend, layer: Layer, signs: tuple[int, ...]) -> Floats:
+    """Return the prominence of each frame's deepest pit; for both signs, the lesser."""
+    assert layer.ceiling is not None
+    depths = np.zeros((len(signs), layer.values.shape[0]))
+    for own, sign in zip(depths, signs, strict=True):
+        if len(at := local_maxima(backend, [layer.values], 0, Floors(-sign, 1))):
+            np.maximum.at(own, at // math.prod(layer.values.shape[1:]), layer.ceiling(at, -sign))
+    return depths.min(axis=0)
+
+
+def divided(
+    backend: Backend, layer: Layer, divisors: LocalSds, tile: Tile, allowance: float
+) -> Layer:
+    """Divide a layer by its texture, in place, and bring its unit and its ceiling into line.
+
+    The square of the ceiling is raised by `allowance`.
+    """
+    (values, unit), prominence = layer[:2], layer.ceiling
+    lattice, size = divisors.on(tile), math.prod(values.shape[1:])
+    if np.any((levels := lattice.levels()) != 1):
+        backend.apply_lattice("divide", lattice, values)
+
+    def divisor(at: Indices) -> Floats:
+        found = levels[at // size]
+        if (own := np.isnan(found)).any():
+            found[own] = CpuBackend(1).lattice_at(lattice, at[own])
+        return found
+
+    def ceiling(at: Indices, sign: int) -> Floats:
+        assert prominence is not None
+        z = prominence(at, sign) / divisor(at)
+        return np.where(z > 0, np.sqrt(z**2 + allowance), 0)
+
+    return Layer(values, lambda at: unit(at) * divisor(at), ceiling=ceiling)

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices
+from gpuscan.backends.portable import euler_curves
 from gpuscan.backends.protocol import EULER_THRESHOLDS, Backend, Field
 from gpuscan.domains.lattice import Region
 from gpuscan.filters.scale_space import Layer, Scales, windows_of
@@ -30,23 +31,23 @@ class FieldSummary:
 
     def watch(self, layers: Iterable[Layer]) -> Iterator[Layer]:
         backend, previous, mixed = self._backend, None, False
+        counts, kinds = [], []
         for number, layer in enumerate(layers):
             if layer.mixed != mixed:
                 previous, mixed = None, True
             if self._with_euler:
-                own = backend.euler_curve(layer.values).sum(axis=0).astype(np.float64)
-                self.layer_ec += [] if mixed else [own]
-                between = (
-                    0
-                    if previous is None
-                    else backend.euler_curve(layer.values, previous).sum(axis=0)
-                )
-                self.ec += own - between
+                for other in [None] if previous is None else [None, previous]:
+                    counts.append(backend.euler_counts(layer.values, other))
+                    kinds.append((other is not None, mixed))
             self._keep(layer.values, layer.number if mixed else number)
             if self.plain is not None and not mixed:
                 self.plain._keep(layer.values, number)
             previous = layer.values
             yield layer
+        if counts:
+            curves, (between, of_mixtures) = euler_curves(backend, *counts), np.transpose(kinds)
+            self.ec = np.where(between, -1.0, 1.0) @ curves
+            self.layer_ec = [*curves[~between & ~of_mixtures].astype(np.float64)]
         for one in filter(None, (self, self.plain)):
             one._best, one._labels = (part[0] for part in backend.fetch(one._best, one._labels))
 
@@ -75,7 +76,10 @@ class FieldSummary:
 
 def layers_at(backend: Backend, layers: Iterable[Layer], indices: Indices) -> Floats:
     """Run through `layers`, and return (layers, indices): their values at flat indices."""
-    return np.array([backend.gather(one.values, indices) if len(indices) else [] for one in layers])
+    if not len(indices):
+        return np.zeros((sum(1 for _ in layers), 0))
+    points = backend.points(indices)
+    return np.concatenate(backend.fetch(*(backend.take(one.values, points) for one in layers)))
 
 
 def differentiated(

@@ -225,10 +225,8 @@ class _Finder:
         if here.components is not None:
             patched, components = [layer.components for layer in window], here.components.shape[0]
         if split := [unit for unit in units if isinstance(unit, Unit)]:
-            units, gains = (
-                [one.on_host for one in split],
-                [one.gain for one in split if one.gain is not None],
-            )
+            units = [one.on_host for one in split]
+            gains = [one.gain for one in split if one.gain is not None]
         inside, size = None if region.mask is None else self._filter.coverage, 3**here.values.ndim
         width = _MOVES + size * (components + bool(gains))
         self._room = (

@@ -20,14 +20,13 @@ STAGES = ("upload", "smoothing", "arithmetic", "maxima", "sampling", "euler")
 _STAGE_OF = {
     "upload": "upload",
     "smooth": "smoothing",
-    "extremes": "maxima",
     "convert": "upload",
     **dict.fromkeys(("raise_best", "add_maxima", "add_patches", "prominence"), "maxima"),
     **dict.fromkeys(("take", "probe", "quantiles", "spreads", "fetch"), "sampling"),
     "gather": "sampling",
     "derivatives": "sampling",
     "download": "sampling",
-    "euler_curve": "euler",
+    "euler_counts": "euler",
 }
 _MATRIX_SIDE = 1024
 # Too large for the caches.

@@ -56,7 +56,7 @@ def test_an_operation_needs_no_more_than_its_two_implementations(monkeypatch):
 @pytest.mark.parametrize(
     "replay",
     [
-        lambda backend, field: backend.extremes(field),
+        lambda backend, field: backend.fetch(field),
         lambda backend, field: backend.download(field[:1]),
         lambda backend, field: None,
         lambda backend, field: [backend.download(field) for _ in range(2)],

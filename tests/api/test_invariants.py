@@ -6,7 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpuscan
-from tests.synthetic import WHITE, assert_same_peaks, columns, ellipsoid, two_signals
+from gpuscan.backends.cpu import CpuBackend, compiled
+from gpuscan.engine.images import ImagePipeline
+from gpuscan.options import Options
+from gpuscan.tools.bench import check_agreement
+from gpuscan.tools.workloads import make_workload
+from tests.synthetic import WHITE, assert_same_peaks, columns, ellipsoid, noise, two_signals
 
 few = settings(max_examples=12)
 
@@ -109,3 +114,37 @@ def test_a_result_does_not_follow_later_changes_to_its_inputs():
     result = gpuscan.scan(image, mask=mask, **WHITE)
     image[:], mask[:20] = 1, False
     np.testing.assert_array_equal(result.maps["stat_max"], expected)
+
+
+@pytest.mark.parametrize("kind", ["plain", "raw picture"])
+def test_frames_that_are_searched_together_get_what_each_gets_alone(kind):
+    """Among them are uneven noise, saturation, a border of zeros, a plateau and no signal."""
+    image = make_workload(kind, (96, 128)).image.astype(np.float32)
+    level = np.median(image, axis=0) * (kind != "plain")
+    frames = [image, level + (image - level) * np.linspace(1, 3, 96)[:, None], image[::-1]]
+    frames += [image.clip(None, np.quantile(image, 0.996)), image * (np.arange(128) > 9)]
+    frames += [level + noise(image.shape) * np.sqrt(level + 1), 3 * image]
+    frames = [np.float32(frame) for frame in frames]
+    scanner = gpuscan.Scanner(backend="cpu", scales=5)
+    together = [*ImagePipeline(Options.of("Scanner", {"backend": "cpu", "scales": 5})).run(frames)]
+    assert len({len(record.peaks) for record in together}) > 1
+    for frame, record in zip(frames, together, strict=True):
+        alone = scanner.scan(frame)
+        assert (record.warnings, record.noise) == (alone.warnings, alone.noise)
+        assert record.peaks["flags"].tolist() == alone.peaks["flags"].tolist()
+        for name in set(alone.columns) - {"flags"}:
+            np.testing.assert_allclose(
+                record.peaks[name], alone.peaks[name], rtol=1e-9, err_msg=name
+            )
+        np.testing.assert_array_equal(record.maps["stat_max"], alone.maps["stat_max"])
+
+
+@pytest.mark.parametrize("kind", ["plain", "masked", "raw picture"])
+def test_a_scan_without_the_compiled_code_gives_the_same(kind, monkeypatch):
+    job = make_workload(kind, (90, 100))
+    expected = job.run(CpuBackend(1))
+    monkeypatch.setattr(compiled, "library", lambda: None)
+    got = job.run(CpuBackend(1))
+    check_agreement(job, got, expected)
+    for name in "amplitude", "x_low", "fwhm_high":
+        np.testing.assert_allclose(got.peaks[name], expected.peaks[name], rtol=1e-3)

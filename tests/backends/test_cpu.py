@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_info
 
 from gpuscan.backends.cpu import CpuBackend, compiled
 from gpuscan.backends.cpu.threads import run_tasks
-from gpuscan.backends.portable import local_maxima
+from gpuscan.backends.cuda.selftest import self_test
+from gpuscan.backends.portable import euler_curves, local_maxima
 from gpuscan.backends.protocol import EULER_THRESHOLDS, AxisFilter, Floors
 from gpuscan.filters.gaussian import gaussian_taps
 from tests.backends.fields import noise
@@ -31,8 +32,7 @@ def pipeline(backend, source):
     return (
         field,
         is_maximum,
-        backend.extremes(field),
-        backend.euler_curve(field),
+        euler_curves(backend, backend.euler_counts(field)),
         backend.spreads(field.reshape(items, -1), True),
     )
 
@@ -64,9 +64,7 @@ def test_large_fields_match_scipy_and_scikit_image(shape):
     np.testing.assert_array_equal(
         local_maxima(backend, [field], 0, Floors(1, 0.5)), maxima_by_rank(field[None], 0, 1, 0.5)
     )
-    rows = field.reshape(len(field), -1)
-    np.testing.assert_array_equal(backend.extremes(field).T, [rows.min(axis=1), rows.max(axis=1)])
-    curve = backend.euler_curve(field)
+    curve = euler_curves(backend, backend.euler_counts(field))
     for level in (115, 135):
         sets = field >= EULER_THRESHOLDS[level]
         assert curve[:, level].tolist() == [euler_number(np.atleast_2d(item), 1) for item in sets]
@@ -108,3 +106,9 @@ def test_a_failing_task_raises_and_blas_gets_its_threads_back():
     with pytest.raises(ZeroDivisionError):
         run_tasks(lambda n: 1 / n, [3, 2, 1, 0, 1], threads=3)
     assert threadpool_info() == before
+
+
+def test_the_twins_pass_the_self_test_beside_the_compiled_kernels():
+    twins = CpuBackend(1)
+    twins.device = None
+    self_test(twins)

@@ -50,7 +50,7 @@ def test_mismatched_fields_never_reach_a_kernel(cuda, cuda_on_host):
         lambda: local_maxima(cuda, [field, small], 0, Floors(1, 0)),
         lambda: local_maxima(cuda, [field], 0, Floors(1, 0, best=small)),
         lambda: local_maxima(cuda, [field, field], -1, Floors(1, 0)),
-        lambda: cuda.euler_curve(field, small),
+        lambda: cuda.euler_counts(field, small),
         lambda: cuda.keep_extreme(field, small, field, 0, 1),
     ):
         with pytest.raises(ValueError):

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 from skimage.measure import euler_number
 
+from gpuscan.backends.portable import euler_curves
 from gpuscan.backends.protocol import EULER_THRESHOLDS
 from tests.backends.fields import SHAPES, holed
 
@@ -28,16 +29,18 @@ def case(shape):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_euler_curve(backend, shape):
     field, expected = case(shape)
-    np.testing.assert_array_equal(backend.euler_curve(backend.upload(field)), expected, strict=True)
+    np.testing.assert_array_equal(
+        euler_curves(backend, backend.euler_counts(backend.upload(field))), expected, strict=True
+    )
 
 
 def test_euler_curve_of_two_fields(backend):
     first, second = holed((1, 9, 18, 34)), holed((1, 9, 18, 34), seed=1)
-    got = backend.euler_curve(backend.upload(first), backend.upload(second))
+    got = euler_curves(backend, backend.euler_counts(backend.upload(first), backend.upload(second)))
     np.testing.assert_array_equal(got, curve_by_scikit_image(np.minimum(first, second)))
 
 
 def test_a_hollow_cube_of_huge_values_has_characteristic_two(backend):
     field = np.full((1, 3, 3, 3), np.inf)
     field[0, 0], field[0, 1, 1, 1] = 3e38, -np.inf
-    assert set(backend.euler_curve(backend.upload(field))[0]) == {2}
+    assert set(euler_curves(backend, backend.euler_counts(backend.upload(field)))[0]) == {2}

@@ -18,8 +18,8 @@ BUGS = {
     "shared memory not zeroed": ("bins[threadIdx.x] = 0;", "", "forward", WRONG),
     "plain ++ for an atomic": ("atomicAdd(total, 1ull)", "(*total)++", "random", WRONG),
     "return before a barrier": (
-        "unsigned low = 0,",
-        "if (threadIdx.x > 63) return; unsigned low = 0,",
+        "int top = LOWEST_KEY;",
+        "if (threadIdx.x > 63) return; int top = LOWEST_KEY;",
         "forward",
         (KernelFault, "divergent"),
     ),

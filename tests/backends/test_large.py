@@ -12,7 +12,7 @@ import pytest
 import gpuscan
 from gpuscan.backends import cuda
 from gpuscan.backends.cpu import CpuBackend
-from gpuscan.backends.portable import local_maxima
+from gpuscan.backends.portable import euler_curves, local_maxima
 from gpuscan.backends.protocol import AxisFilter, Factor, Floors, Remapping
 from tests.backends.fields import noise
 from tests.synthetic import WHITE, assert_same_peaks, ellipsoid, two_signals
@@ -67,11 +67,11 @@ def test_searching(pair, cuda_on_host, monkeypatch):
     got, expected = backend.derivatives([huge], 0, at + offset), CPU.derivatives([small], 0, at)
     for one, other in zip(got, expected, strict=True):
         np.testing.assert_allclose(one, other, atol=1e-5)
-    np.testing.assert_array_equal(backend.extremes(huge)[-1:], CPU.extremes(small))
     monkeypatch.setattr(cuda, "_EULER_BLOCKS", 2**31 - 1)
     monkeypatch.setattr(backend.device, "launch", one_tile_a_block(backend.device.launch))
     np.testing.assert_array_equal(
-        backend.euler_curve(huge)[-1:, 128:], CPU.euler_curve(small)[:, 128:]
+        euler_curves(backend, backend.euler_counts(huge))[-1:, 128:],
+        euler_curves(CPU, CPU.euler_counts(small))[:, 128:],
     )
 
 

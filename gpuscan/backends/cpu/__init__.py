@@ -26,7 +26,6 @@ from gpuscan.backends.protocol import (
 
 _Value = TypeVar("_Value")
 _Chunk = tuple[slice, slice]
-_Range = tuple[_Chunk, Floats, Floats]
 # Pieces of work that stay in a core's cache.
 _CHUNK_VOXELS, _REMAP_VOXELS = 1 << 18, 1 << 16
 _PRODUCT_VOXELS, _PRODUCT_DRAWS = 2048, 96
@@ -169,17 +168,6 @@ class CpuBackend(PortableOperations, CohortOperations):
     def gather(self, field: Floats, indices: Indices) -> Floats:
         return field.reshape(-1).take(indices)
 
-    def extremes(self, field: Floats) -> Floats:
-        def work(chunk: _Chunk) -> _Range:
-            part = _rows(field)[chunk]
-            return chunk, np.fmin.reduce(part, axis=1), np.fmax.reduce(part, axis=1)
-
-        result = np.full((len(field), 2), np.nan, np.float32)
-        for (items, _), least, greatest in self._by_chunk(field, work):
-            result[items, 0] = np.fmin(result[items, 0], least)
-            result[items, 1] = np.fmax(result[items, 1], greatest)
-        return result
-
     @twin_in("images")
     def lattice_at(self, lattice: Lattice, indices: Indices) -> Floats:
         """Return a lattice's images at indices. One that has a single item serves all."""
@@ -208,8 +196,8 @@ class CpuBackend(PortableOperations, CohortOperations):
     def derivatives(self, window: Sequence[Floats], centre: int, indices: Indices) -> Derivatives:
         return stencil.derivatives(window, centre, indices)
 
-    def euler_curve(self, field: Floats, other: Floats | None = None) -> Indices:
-        return euler.euler_curve(field, other, self.threads)
+    def euler_counts(self, field: Floats, other: Floats | None = None) -> Indices:
+        return euler.euler_counts(field, other, self.threads)
 
     def keep_extreme(
         self, best: Floats, labels: Floats, field: Floats, label: float, sign: int

@@ -49,8 +49,8 @@ def _histogram(levels: Array, owned: int) -> Indices:
     return np.sum([sign * _turning_points(cell[: owned + 1], *each) for sign, cell in cells], 0)
 
 
-def euler_curve(field: Floats, other: Floats | None, threads: int) -> Indices:
-    """See `Backend.euler_curve`."""
+def euler_counts(field: Floats, other: Floats | None, threads: int) -> Indices:
+    """See `Backend.euler_counts`."""
     items, length = field.shape[:2]
     size = math.prod(field.shape[1:])
     rows = length if field.ndim == 2 else max(1, _CHUNK_VOXELS * length // size)
@@ -69,4 +69,4 @@ def euler_curve(field: Floats, other: Floats | None, threads: int) -> Indices:
     total = np.zeros((items, 256), np.int64)
     for (chosen, _), part in zip(tasks, run_tasks(count, tasks, threads, blas=False), strict=True):
         total[chosen] += part
-    return total[:, :0:-1].cumsum(axis=1)[:, ::-1]
+    return total

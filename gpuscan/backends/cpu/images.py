@@ -1,5 +1,7 @@
 """From an image as it was stored to one of unit noise: the twins of kernels/images.cu."""
 
+from typing import Any
+
 import numpy as np
 
 from gpuscan.arrays import Array, Floats, Indices
@@ -59,7 +61,7 @@ def stabilise(field: Floats, growths: Floats) -> Floats:
 
 
 def apply_lattice(
-    use: LatticeUse, lattice: Lattice, field: Floats, other: Floats, gain: Floats | None
+    use: LatticeUse, lattice: Lattice, field: Any = None, other: Any = None, gain: Any = None
 ) -> Floats:
     image, levels = lattice.spread(len(lattice.firsts)), lattice.levels()
     np.copyto(image, _column(levels, image), where=_column(levels == levels, image))

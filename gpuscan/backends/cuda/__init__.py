@@ -150,11 +150,6 @@ class CudaBackend(PortableOperations, CohortOperations):
         )
         return self.device.download(found)
 
-    def extremes(self, field: Field) -> Floats:
-        keys = self.device.zeros((field.shape[0], 2), np.uint32)
-        self.device.launch("extremes", chunks(field), field, keys, item_size(field))
-        return _from_sort_keys(self.device.download(keys))
-
     def derivatives(self, window: Sequence[Field], centre: int, indices: Indices) -> Derivatives:
         axes, count = window[centre].ndim, len(indices)
         ends = np.cumsum([1, axes, axes * axes]).tolist()
@@ -168,14 +163,14 @@ class CudaBackend(PortableOperations, CohortOperations):
         value, gradient, hessian = np.split(table.T, ends[:-1], axis=1)
         return Derivatives(value[:, 0], gradient, hessian.reshape(count, axes, axes))
 
-    def euler_curve(self, field: Field, other: Field | None = None) -> Indices:
+    def euler_counts(self, field: Field, other: Field | None = None) -> Field:
         require_alike(field, other)
         items = field.shape[0]
         each = min(ceil_div(_EULER_BLOCKS, items), ceil_div(item_size(field), _EULER_TILE_VOXELS))
         histogram = self.device.zeros((items, len(protocol.EULER_THRESHOLDS) + 1), np.uint64)
         given = (field, other, each, *three_sides(field), protocol.EULER_STEPS_PER_UNIT)
         self.device.launch("euler_histogram", items * each, *given, histogram)
-        return self.device.download(histogram).view(np.int64)[:, :0:-1].cumsum(axis=1)[:, ::-1]
+        return histogram
 
     def keep_extreme(
         self, best: Field, labels: Field, field: Field, label: float, sign: int

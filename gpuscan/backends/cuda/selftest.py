@@ -9,7 +9,7 @@ from gpuscan.arrays import Array, Floats
 from gpuscan.backends.box_search import LAWS, BoxSearch
 from gpuscan.backends.cohort import Box, Rule, Survey
 from gpuscan.backends.cpu import CpuBackend
-from gpuscan.backends.portable import read_maxima
+from gpuscan.backends.portable import euler_curves, read_maxima
 from gpuscan.backends.profiles import Patches, Problem, gaussians
 from gpuscan.backends.protocol import (
     AxisFilter,
@@ -76,7 +76,6 @@ def _search(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
     points = np.arange(0, layers[0].size, 97)
     yield "gather", backend.gather(window[0], points), 0
     yield "gather_stored", getattr(backend, "gather_stored", backend.gather)(window[0], points), 0
-    yield "extremes", backend.extremes(window[0]), 0
     floors = Floors(0, 2.5, 0.9, backend.raise_best(None, window[1], 0, 2.5), 2.75)
     found = backend.maxima_list(500, 3 + 3 ** (layers.ndim - 1))
     backend.add_maxima(found, 2, window, 1, floors)
@@ -93,7 +92,7 @@ def _search(backend: Backend, layers: Floats) -> Iterator[_Comparison]:
         3.1,
     )
     yield "prominence", backend.prominence(window[0], points, 1, ring), _ROUNDING
-    yield "euler_curve", backend.euler_curve(window[0], window[1]), 0
+    yield "euler_curve", euler_curves(backend, backend.euler_counts(window[0], window[1])), 0
     for part in backend.derivatives(window, 1, points):
         yield "derivatives", part, _ROUNDING
 

@@ -34,6 +34,7 @@ def library() -> Any:
     loaded.cluster_mass.restype = loaded.enhancement.restype = ctypes.c_double
     loaded.share.argtypes = (*[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
     loaded.help.argtypes = (ctypes.c_void_p, ctypes.c_double)
+    loaded.keep_memory()
     return loaded if loaded.usable() else None
 
 

@@ -7,9 +7,11 @@ extern "C" __global__ void interpolate(
     const double* values, long long items, int axes, const long long* sizes, const long long* firsts,
     const double* weights, const long long* indices, double* dst) {
     static const double one = 1;
-    long long left = indices[blockIdx.x], first = 0, cells = 1, strides[3] = {}, taken[3] = {1, 1, 1};
+    long long left = indices[blockIdx.x], first = 0, cells = 1, strides[3] = {},
+              taken[3] = {1, 1, 1};
     const double* own[3] = {&one, &one, &one};
-    for (int a = 0; a < axes; a++) firsts += sizes[3 * a], weights += sizes[3 * a] * sizes[3 * a + 2];
+    for (int a = 0; a < axes; a++)
+        firsts += sizes[3 * a], weights += sizes[3 * a] * sizes[3 * a + 2];
     for (int a = axes - 1; a >= 0; a--) {
         const long long voxels = sizes[3 * a], place = remainder_of(left, voxels);
         taken[a] = sizes[3 * a + 2], firsts -= voxels, weights -= voxels * taken[a];
@@ -21,7 +23,8 @@ extern "C" __global__ void interpolate(
     for (int k = 0; k < taken[2]; k++)
         for (int j = 0; j < taken[1]; j++)
             for (int i = 0; i < taken[0]; i++)
-                sum += own[0][i] * own[1][j] * own[2][k] * values[i * strides[0] + j * strides[1] + k * strides[2]];
+                sum += own[0][i] * own[1][j] * own[2][k] *
+                       values[i * strides[0] + j * strides[1] + k * strides[2]];
     dst[blockIdx.x] = sum;
 }
 
@@ -46,7 +49,8 @@ void diagonalise(Square a, Square vectors, int n) {
                     const double before = x;
                     x = c * x - s * y, y = s * before + c * y;
                 };
-                for (int k = 0; k < n; k++) rotate(a[k][p], a[k][q]), rotate(vectors[k][p], vectors[k][q]);
+                for (int k = 0; k < n; k++)
+                    rotate(a[k][p], a[k][q]), rotate(vectors[k][p], vectors[k][q]);
                 for (int k = 0; k < n; k++) rotate(a[p][k], a[q][k]);
                 turned = 1;
             }
@@ -57,18 +61,25 @@ void diagonalise(Square a, Square vectors, int n) {
 void axis_weights(const long long* nodes, const unsigned char* known, double rate, double place,
                   double probe, double weights[3][3]) {
     const double near = __builtin_exp(-rate), far = near * near * near * near;
-    const double a = near * (known[0] && known[1]), b = far * (known[0] && known[2]), c = near * (known[1] && known[2]);
-    const double inverse[3][3] = {{1 - c * c, b * c - a, a * c - b}, {b * c - a, 1 - b * b, a * b - c}, {a * c - b, a * b - c, 1 - a * a}};
+    const double a = near * (known[0] && known[1]), b = far * (known[0] && known[2]),
+                 c = near * (known[1] && known[2]);
+    const double inverse[3][3] = {{1 - c * c, b * c - a, a * c - b},
+                                  {b * c - a, 1 - b * b, a * b - c},
+                                  {a * c - b, a * b - c, 1 - a * a}};
     const double determinant = 1 - a * a - b * b - c * c + 2 * a * b * c;
     double at[3][3];
     for (int p = 0; p < 3; p++) {
         // The nodes are a step apart, so two exponentials give all three.
-        const double offset = nodes[1] - place - (p - 1) * probe, middle = __builtin_exp(-rate * offset * offset);
+        const double offset = nodes[1] - place - (p - 1) * probe,
+                     middle = __builtin_exp(-rate * offset * offset);
         const double tilt = __builtin_exp(2 * rate * offset);
-        const double towards[3] = {known[0] * middle * near * tilt, known[1] * middle, known[2] * middle * near / tilt};
+        const double towards[3] = {known[0] * middle * near * tilt, known[1] * middle,
+                                   known[2] * middle * near / tilt};
         double variance = 0;
         for (int i = 0; i < 3; i++) {
-            at[i][p] = (inverse[i][0] * towards[0] + inverse[i][1] * towards[1] + inverse[i][2] * towards[2]) / determinant;
+            at[i][p] = (inverse[i][0] * towards[0] + inverse[i][1] * towards[1] +
+                        inverse[i][2] * towards[2]) /
+                       determinant;
             variance += at[i][p] * towards[i];
         }
         for (int i = 0; i < 3; i++) at[i][p] /= sqrt(variance);
@@ -90,7 +101,8 @@ extern "C" __global__ void ascend(
     double* steps, double* tops, double* bends) {
     const long long point = blockIdx.x;
     const int size = axes == 2 ? 9 : axes == 3 ? 27 : 81;
-    const double *roughness = limits + 3 * axes * point, *below = roughness + axes, *above = below + axes;
+    const double *roughness = limits + 3 * axes * point, *below = roughness + axes,
+                 *above = below + axes;
     const double sign = signs[point];
     double trial[MOST_AXES] = {}, best = -__builtin_inf(), *step = steps + axes * point;
     int places[MOST_AXES];
@@ -103,7 +115,8 @@ extern "C" __global__ void ascend(
             axis_weights(nodes + own, known + own, roughness[a] / 2, trial[a], settings[0], weights);
             for (int i = 0, third = size / 3; i < third; i++)
                 for (int k = 0; k < 3; k++)
-                    next[3 * i + k] = table[i] * weights[0][k] + table[third + i] * weights[1][k] + table[2 * third + i] * weights[2][k];
+                    next[3 * i + k] = table[i] * weights[0][k] + table[third + i] * weights[1][k] +
+                                      table[2 * third + i] * weights[2][k];
             std::memcpy(table, next, size * sizeof(double));
         }
         const double height = table[0];
@@ -113,11 +126,13 @@ extern "C" __global__ void ascend(
             best = height, tops[point] = sign * height;
             for (int a = 0; a < axes; a++) {
                 step[a] = trial[a];
-                scale[a] = (table[places[a]] > 0 ? trial[a] < above[a] : trial[a] > -below[a]) / sqrt(roughness[a]);
+                scale[a] = (table[places[a]] > 0 ? trial[a] < above[a] : trial[a] > -below[a]) /
+                           sqrt(roughness[a]);
             }
             for (int a = 0; a < axes; a++)
                 for (int b = 0; b < axes; b++) {
-                    bends[(point * axes + a) * axes + b] = -table[places[a] + places[b]] / fmax(height, 1e-30);
+                    bends[(point * axes + a) * axes + b] =
+                        -table[places[a] + places[b]] / fmax(height, 1e-30);
                     bend[a][b] = -table[places[a] + places[b]] * scale[a] * scale[b];
                 }
             diagonalise(bend, vectors, axes);
@@ -128,7 +143,8 @@ extern "C" __global__ void ascend(
                 for (int a = 0; a < axes; a++) move[a] += scale[a] * vectors[a][k] * along;
             }
             for (int a = 0; a < axes; a++) longest = fmax(longest, 2 * fabs(move[a]));
-            for (int a = 0; a < axes; a++) trial[a] = fmin(fmax(trial[a] + move[a] / longest, -below[a]), above[a]);
+            for (int a = 0; a < axes; a++)
+                trial[a] = fmin(fmax(trial[a] + move[a] / longest, -below[a]), above[a]);
         } else {
             for (int a = 0; a < axes; a++) trial[a] = (step[a] + trial[a]) / 2;
         }

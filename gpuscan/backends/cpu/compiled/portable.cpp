@@ -51,7 +51,9 @@ __forceinline__ float series_exp(float x) {
     x = min(max(x, -87.0f), 88.0f);
     const float twos = __builtin_rintf(x * 1.44269504f);
     const float r = __builtin_fmaf(twos, 1.90465430e-9f, __builtin_fmaf(twos, -0.693147182f, x));
-    const float sum = 1 + r * (1 + r * (0.5f + r * (1 / 6.0f + r * (1 / 24.0f + r * (1 / 120.0f + r * (1 / 720.0f))))));
+    const float sum =
+        1 + r * (1 + r * (0.5f +
+                          r * (1 / 6.0f + r * (1 / 24.0f + r * (1 / 120.0f + r * (1 / 720.0f))))));
     return sum * __uint_as_float((unsigned)((int)twos + 127) << 23);
 }
 // For a positive x, as 2^twos times a number within a factor of √2 of 1.
@@ -69,7 +71,9 @@ __forceinline__ unsigned long long atomicAdd(unsigned long long* target, unsigne
 }
 __forceinline__ void atomicMax(unsigned* target, unsigned value) {
     unsigned old = __atomic_load_n(target, __ATOMIC_RELAXED);
-    while (old < value && !__atomic_compare_exchange_n(target, &old, value, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
+    while (old < value && !__atomic_compare_exchange_n(target, &old, value, true, __ATOMIC_RELAXED,
+                                                       __ATOMIC_RELAXED)) {
+    }
 }
 // Only for kernels whose blocks are run in turn.
 __forceinline__ void atomicAdd(float* target, float value) { *target += value; }
@@ -91,7 +95,8 @@ template <class... A> const char* letters(void (*)(A...)) {
 }
 
 template <class... A, std::size_t... I>
-void run(void (*kernel)(A...), std::index_sequence<I...>, const char* packed, unsigned first, unsigned last) {
+void run(void (*kernel)(A...), std::index_sequence<I...>, const char* packed, unsigned first,
+         unsigned last) {
     for (blockIdx.x = first; blockIdx.x < last; blockIdx.x++) kernel(argument<A>(packed + 8 * I)...);
 }
 template <class... A>

@@ -20,6 +20,14 @@ int usable(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_suppor
 int usable(void) { return 1; }
 #define FAST
 #endif
+
+// Once glibc has freed a block of this size, which is its limit, it keeps twice as much for reuse.
+// Otherwise it returns each layer's memory to the system, and the next layer's must be cleared.
+void keep_memory(void) {
+    void* volatile block = malloc((32 << 20) - (64 << 10));
+    free(block);
+}
+
 #define INLINE FAST static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 4")
 
@@ -58,8 +66,8 @@ INLINE void across(const Axis* axis, const float* src, int64_t width, int64_t fi
             Vector row[VECTORS];
             UNROLLED for (int v = 0; v < VECTORS; v++)
                 row[v] = ((const volatile Vector*)(src + k * width + x))[v];
-            UNROLLED for (int r = 0; r < ROWS; r++)
-                UNROLLED for (int v = 0; v < VECTORS; v++) sums[r][v] += taps[k * a - r * b] * row[v];
+            UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < VECTORS; v++)
+                sums[r][v] += taps[k * a - r * b] * row[v];
         }
         UNROLLED for (int r = 0; r < ROWS; r++)
             UNROLLED for (int v = 0; v < VECTORS; v++)
@@ -135,7 +143,8 @@ FAST int filter(const Job* job, int64_t count, int64_t first, int64_t last) {
     const Axis *z = &job->z, *y = &job->y, *x = &job->x;
     const int64_t nx = x->length, ny = y->length, plane = ny * nx, given = y->inputs * x->inputs;
     const int64_t strips = ((z->taps ? z->length : ny) + ROWS - 1) / ROWS;
-    const int64_t margin = x->radius + labs(x->shift), stride = most(most(nx, x->inputs), SPAN) + 2 * margin;
+    const int64_t margin = x->radius + labs(x->shift),
+                  stride = most(most(nx, x->inputs), SPAN) + 2 * margin;
     float* lines = calloc(ROWS * stride, sizeof(float));
     float* planes = malloc(z->taps ? ROWS * given * sizeof(float) : 1);
     for (int64_t strip = first; lines && planes && strip < last; strip++) {
@@ -146,10 +155,12 @@ FAST int filter(const Job* job, int64_t count, int64_t first, int64_t last) {
         if (z->taps) across(z, src, given, z_first, held, planes, given), src = planes;
         for (int64_t k = 0; k < held; k++, src += given)
             for (int64_t row = y_first; row < y_last; row += ROWS) {
-                const int64_t at = (z_first + k) * plane + row * nx, rows = least(ROWS, y_last - row);
+                const int64_t at = (z_first + k) * plane + row * nx,
+                              rows = least(ROWS, y_last - row);
                 float* dst = job->dst + item * z->length * plane + at;
                 if (y->taps)
-                    across(y, src, x->inputs, row, rows, x->taps ? lines + margin : dst, x->taps ? stride : nx);
+                    across(y, src, x->inputs, row, rows, x->taps ? lines + margin : dst,
+                           x->taps ? stride : nx);
                 if (x->taps)
                     along(x, y->taps ? lines + margin - x->radius - x->shift : src + row * x->inputs,
                           y->taps ? stride : x->inputs, rows, dst);

@@ -24,7 +24,8 @@ static int take_parts(Team* team) {
     for (int waiting = team->waiting; waiting > 0;) {
         if (!atomic_compare_exchange_weak(&team->waiting, &waiting, waiting - 1)) continue;
         const int64_t count = team->count, parts = team->parts, part = parts - waiting;
-        team->failed |= team->loop(team->arguments, count, count * part / parts, count * (part + 1) / parts);
+        team->failed |=
+            team->loop(team->arguments, count, count * part / parts, count * (part + 1) / parts);
         team->unfinished--, taken++;
         waiting = team->waiting;
     }
