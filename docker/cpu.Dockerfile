@@ -1,6 +1,6 @@
 # In the checkout: docker build -f docker/cpu.Dockerfile -t gpuscan:cpu .
 
-# The full image has the C compiler that the wheel's CPU filter needs.
+# The full image has the C and C++ compilers that the wheel's CPU loops need.
 FROM python:3.11.14-bookworm AS wheel
 WORKDIR /source
 COPY pyproject.toml hatch_build.py README.md LICENSE ./

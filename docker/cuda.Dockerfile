@@ -1,7 +1,7 @@
 # In the checkout: docker build -f docker/cuda.Dockerfile -t gpuscan:cuda .
 # CUDA comes from the extra's wheels and the driver from the host, so the base needs neither.
 
-# The full image has the C compiler that the wheel's CPU filter needs.
+# The full image has the C and C++ compilers that the wheel's CPU loops need.
 FROM python:3.11.14-bookworm AS wheel
 WORKDIR /source
 COPY pyproject.toml hatch_build.py README.md LICENSE ./
