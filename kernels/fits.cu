@@ -4,6 +4,7 @@
 // As in gpuscan/backends/profiles.py, which describes an object's row and these constants.
 constexpr int MOST_OBJECTS = 4, RUN = 64, MOST_STEPS = 20;
 constexpr float LEAST_Q = 1e-6f, MOST_LOG_POWER = 4.0f, LN2 = 0.69314718f;
+constexpr float DARK_SHARE = 0.1f, DARK_RAMP = 0.002f;
 constexpr double CLOSE_ENOUGH = 1e-3, SHAPE_ERRORS = 4.0;
 // The objects' rows in 3-D, a level, three slopes and the residual.
 constexpr int MOST_COLUMNS = MOST_OBJECTS * 11 + 5;
@@ -409,8 +410,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4) judge_patches(
     EACH(i, count) {
         const float weight = voxels[WEIGHT * total + i], lit = voxels[LIGHT * total + i],
                     base = voxels[BASE * total + i];
+        const float share = fabsf(lit) * at_least(1 / faintest, fabsf(gain) / base);
         const float away =
-            (weight > 0) & (fabsf(lit) < 0.1f * faintest) & (fabsf(gain * lit) < 0.1f * base);
+            (weight > 0) * at_most(at_least(0.5f + (DARK_SHARE - share) / DARK_RAMP, 0), 1);
         const double pull = lit * weight * weight, left = weight * voxels[i];
         seen += weight > 0, far += away, far_squares += away * voxels[i] * voxels[i] / base;
         precision += pull * pull, magnitude += fabs(pull), pulled += pull * left * left,

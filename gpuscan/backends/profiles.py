@@ -22,6 +22,10 @@ RUN = 64
 CLOSE_ENOUGH, MOST_STEPS = 1e-3, 20
 # β leaves 1 only if that is so many standard errors from it, since a free β costs precision.
 SHAPE_ERRORS = 4.0
+# A voxel shows the background's noise if its light is under this share of the faintest object's
+# height, and adds as little to the variance. Its weight falls along a ramp, so that rounding does
+# not decide whether it counts.
+DARK_SHARE, DARK_RAMP = 0.1, 0.002
 # Keep the logarithm of q finite, and its power within float32.
 _LEAST_Q, _MOST_LOG_POWER = 1e-6, 4.0
 _VOXELS_AT_ONCE = 1 << 19

@@ -9,6 +9,8 @@ from gpuscan.backends.cpu.images import relative_sd, stabilise
 from gpuscan.backends.cpu.threads import spans
 from gpuscan.backends.profiles import (
     CLOSE_ENOUGH,
+    DARK_RAMP,
+    DARK_SHARE,
     MOST_STEPS,
     RUN,
     SHAPE_ERRORS,
@@ -73,7 +75,8 @@ def fit_patches(
     slopes = search.parameters[owners, plane:].T[..., None].astype(np.float32)
     squares = known * (data - part.light(objects) - slopes[0] - sum(slopes[1:] * places)) ** 2
     faintest = np.abs(start[..., 0]).min(axis=1)[owners, None]
-    away = known & (np.abs(lit) < 0.1 * faintest) & (np.abs(gain * lit) < 0.1 * base)
+    share = np.abs(lit) * np.maximum(1 / faintest, np.abs(gain) / base)
+    away = known * np.clip(0.5 + (DARK_SHARE - share) / DARK_RAMP, 0, 1)
     noise = [part.sums(away * squares / base) / np.maximum(far := part.sums(away), 1), far / 2]
     # One step of Fisher scoring. The parameters take up some of the residuals' freedom.
     pull = known * lit / variance
