@@ -180,7 +180,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) probe(
 //          flattest, and the sums of the heights' powers 0, 2 and 3.
 // Launch:  THREADS a block, one block a row.
 // Traffic: 8 bytes read and 8 written per value, and more through the cache.
-extern "C" __global__ void __launch_bounds__(THREADS) keep_flattest(
+extern "C" __global__ void __launch_bounds__(THREADS, 4) keep_flattest(
     float* heights, float* slopes, int length, const float* __restrict__ least, int rows,
     float level, double share, float* __restrict__ flat, int room, double* __restrict__ sums) {
     float *own = heights + (long long)blockIdx.x * length,

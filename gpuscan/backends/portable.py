@@ -85,6 +85,21 @@ def euler_curves(backend: Backend, *counts: Field) -> Indices:
     return cells[:, :0:-1].cumsum(axis=1)[:, ::-1]
 
 
+def of_sort_keys(keys: Array) -> Floats:
+    """Undo ``sort_key`` of kernels/common.cu."""
+    return np.where(keys >> 31, keys & 0x7FFFFFFF, ~keys).view(np.float32)
+
+
+def extremes(backend: Backend, field: Field) -> Floats:
+    """Return (items, 2): each item's least and greatest value, NaN skipped (NaN if all are)."""
+    sides = (backend.raise_best(None, field, sign, math.inf) for sign in (-1, 1))
+    found = np.column_stack(backend.fetch(*sides))
+    # The NumPy twin needs no keys.
+    return (of_sort_keys(found) if found.dtype == np.uint32 else found) * np.array(
+        [-1, 1], np.float32
+    )
+
+
 def read_maxima(backend: Backend, found: MaximaList) -> tuple[Indices, Floats] | int:
     """Return the keys and their rows, in order; or their number, if there was no room for all."""
     total, keys, rows = backend.fetch(*(part[:_FIRST_MAXIMA] for part in found))

@@ -16,6 +16,7 @@ from scipy import special
 from gpuscan.arrays import Floats, Indices
 from gpuscan.backends.cpu.clusters import cluster_scores
 from gpuscan.backends.cpu.threads import available_cores, spans
+from gpuscan.backends.portable import extremes
 from gpuscan.backends.protocol import Field, Projections
 from gpuscan.errors import InputError
 from gpuscan.filters.scale_space import Filter, Layer
@@ -134,8 +135,8 @@ class Permutations:
         self._maxima: list[Floats] = []
 
     def observe(self, layer: Layer) -> None:
-        extremes = self._extremes(layer)
-        tops = [extremes[:, 1] if sign > 0 else -extremes[:, 0] for sign in self._model.signs]
+        ends = self._extremes(layer)
+        tops = [ends[:, 1] if sign > 0 else -ends[:, 0] for sign in self._model.signs]
         self._maxima.append(np.fmax.reduce(tops, initial=-np.inf))
 
     def _extremes(self, layer: Layer) -> Floats:
@@ -147,7 +148,7 @@ class Permutations:
             layer.components,
         )
         if self._needs_maps:
-            return np.vstack([*map(backend.extremes, self._maps(layer))]).astype(np.float64)
+            return np.vstack([extremes(backend, one) for one in self._maps(layer)]).astype(float)
         if (products := layer.products) is not None:
             explained = np.sum((sums.weights @ products) * sums.weights, axis=(1, 2))
             error = np.sqrt(np.maximum(np.trace(products) - explained, 1e-30) / design.df)

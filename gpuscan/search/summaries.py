@@ -36,7 +36,8 @@ class FieldSummary:
             if layer.mixed != mixed:
                 previous, mixed = None, True
             if self._with_euler:
-                for other in [None] if previous is None else [None, previous]:
+                others: list[Field] = [None] if previous is None else [None, previous]
+                for other in others:
                     counts.append(backend.euler_counts(layer.values, other))
                     kinds.append((other is not None, mixed))
             self._keep(layer.values, layer.number if mixed else number)

@@ -32,8 +32,8 @@ _HIDING_RATIO = 1.5
 
 # So many voxels make a sweep that is not all overhead, nor out of a CPU's cache.
 _VOXELS_AT_ONCE = {"cpu": 1 << 20, "cuda": 1 << 23}
-# The list of maxima starts with this share of a layer's memory, or with so many values.
-_ROOM_SHARE, _LEAST_VALUES = 1 / 2, 1 << 18
+# The list of maxima starts with this share of a layer's memory, and so many values more.
+_ROOM_SHARE, _SPARE_VALUES = 1 / 2, 1 << 14
 # The columns of a maximum's row that come before its patch.
 _MOVES = 3
 
@@ -229,9 +229,8 @@ class _Finder:
             gains = [one.gain for one in split if one.gain is not None]
         inside, size = None if region.mask is None else self._filter.coverage, 3**here.values.ndim
         width = _MOVES + size * (components + bool(gains))
-        self._room = (
-            self._room or int(max(_ROOM_SHARE * patched[0].size, _LEAST_VALUES) / width) + 1
-        )
+        room = _ROOM_SHARE * patched[0].size + _SPARE_VALUES
+        self._room = self._room or math.ceil(room / width)
         while True:
             self._list = listed = self._list or backend.maxima_list(self._room, width)
             backend.add_maxima(listed, number, values, centre, floors)

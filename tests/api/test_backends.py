@@ -112,7 +112,7 @@ def test_a_result_keeps_nothing_on_the_device(cuda_on_host, kind):
 
 
 def test_a_sweep_is_made_again_if_the_device_had_no_room_for_its_maxima(cuda_on_host, monkeypatch):
-    monkeypatch.setattr("gpuscan.search.sweep._LEAST_VALUES", 0)
+    monkeypatch.setattr("gpuscan.search.sweep._SPARE_VALUES", 0)
     crowded = noise((60, 64)) + 9 * np.outer(*(np.cos(np.arange(n) * 1.2) for n in (60, 64)))
     options = {"noise_sd": 1, "noise_fwhm": 0, "sigma": (1, 2), "scales": 3}
     got = gpuscan.scan(crowded, backend="cuda", **options)

@@ -89,7 +89,8 @@ def test_the_back_ends_agree_on_each_job(cuda_on_host, kind):
     assert (gpu.backend, cpu.backend) == ("cuda", "cpu")
     check_signals(job, gpu)
     # The CPU's wide Gaussians are good to a share of the height, and a raw picture's reaches 50.
-    assert check_agreement(job, gpu, cpu) < 1e-3 * max(cpu.stat_max / 20, 1)
+    highest = np.nanmax(np.abs(cpu.maps["stat_max"]))
+    assert check_agreement(job, gpu, cpu) < 1e-3 * max(highest / 20, 1)
 
 
 class Faulty(CpuBackend):

@@ -143,6 +143,8 @@ def test_frames_that_are_searched_together_get_what_each_gets_alone(kind):
 def test_a_scan_without_the_compiled_code_gives_the_same(kind, monkeypatch):
     job = make_workload(kind, (90, 100))
     expected = job.run(CpuBackend(1))
+    # Maps are made when they are first asked for.
+    assert expected.maps
     monkeypatch.setattr(compiled, "library", lambda: None)
     got = job.run(CpuBackend(1))
     check_agreement(job, got, expected)

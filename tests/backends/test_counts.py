@@ -53,11 +53,10 @@ def test_wide_filters_move_at_most_twice_the_least(cuda_on_host, radius):
 # Uploads of a float32 image, and the most launches for each scale and waits in all.
 BUDGETS = {
     "plain": (1, 10, 6),
-    "masked": (1, 16, 6),
-    # The sources are fitted three times.
-    "counts": (2, 20, 12),
+    "masked": (1, 14, 6),
+    "counts": (2, 14, 6),
     # Each layer's texture and rings are waited for, in two sweeps; and so is each round of fits.
-    "local background": (1, 45, 60),
+    "local background": (1, 45, 44),
 }
 
 
@@ -67,7 +66,6 @@ def test_a_whole_scan_keeps_to_its_budget(cuda_on_host, kind):
     job.options.update(scales=4, sigma=(1.5, 4))
     job.run(CudaBackend())
     counters, (images, launches, waits) = cuda_on_host.counters, BUDGETS[kind]
-    print(kind, counters.launches.total(), counters.synchronisations)
     assert 1 <= counters.uploads.count(4 * job.image.size) <= images
     assert counters.launches.total() <= 4 * launches
     assert counters.synchronisations <= waits

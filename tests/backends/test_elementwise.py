@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from gpuscan.backends.portable import extremes
 from gpuscan.backends.protocol import Factor, Remapping
 from tests.backends.fields import SHAPES, holed, noise
 
@@ -65,6 +66,21 @@ def test_gather(backend, index_shape):
 def test_gather_refuses_an_index_beyond_the_field(backend):
     with pytest.raises(IndexError):
         backend.gather(backend.upload(noise((2, 5))), np.array([3, 10]))
+
+
+@pytest.mark.parametrize("shape", SHAPES[:4], ids=str)
+def test_extremes(backend, shape):
+    values = holed(shape)
+    values[0] -= 10
+    values[1] += 10
+    expected = [(np.nanmin(item), np.nanmax(item)) for item in values]
+    np.testing.assert_array_equal(extremes(backend, backend.upload(values)), expected)
+
+
+def test_extremes_of_nan_infinity_and_zero(backend):
+    values = np.array([[np.nan, -np.nan], [np.inf, -np.inf], [0, np.nan]])
+    expected = [[np.nan, np.nan], [-np.inf, np.inf], [0, 0]]
+    np.testing.assert_array_equal(extremes(backend, backend.upload(values)), expected)
 
 
 @pytest.mark.parametrize("sign", [1, -1, 0])

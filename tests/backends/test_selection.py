@@ -183,10 +183,10 @@ def test_auto_weighs_the_job_against_what_is_left_to_start(cuda_on_host, tmp_pat
 
 
 def test_a_scanner_moves_to_the_gpu_once_its_frames_add_up(cuda_on_host, monkeypatch):
-    # Each frame is then worth 0.032 s on the CPU, and starting costs 0.03.
+    # Each frame is then worth 0.032 s on the CPU, of which a GPU saves 0.015; starting costs 0.038.
     monkeypatch.setattr("gpuscan.engine.pipeline._VOXEL_SECONDS", (0, 1e-5, 0))
     monkeypatch.setattr(selection, "_COMPILE_SECONDS", 0)
-    monkeypatch.setattr(selection, "_SELF_TEST_SECONDS", 0.03)
+    monkeypatch.setattr(selection, "_SELF_TEST_SECONDS", 0.038)
     scanner = gpuscan.Scanner(sigma=(1.5, 2), scales=2, threads=1, **WHITE)
     assert [scanner.scan(noise((40, 40))).backend for _ in range(3)] == ["cpu", "cpu", "cuda"]
     assert cuda_on_host.counters.launches

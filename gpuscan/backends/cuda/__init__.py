@@ -16,6 +16,7 @@ from gpuscan.backends.portable import (
     PortableOperations,
     chunks,
     item_size,
+    of_sort_keys,
     require_alike,
     require_within,
     three_sides,
@@ -40,12 +41,6 @@ _EULER_BLOCKS = 1024
 _PRODUCT_SIDE = 64
 # A display's watchdog stops a kernel that runs for seconds.
 _BOXES_PER_LAUNCH = 1 << 28
-
-
-def _from_sort_keys(keys: Array) -> Floats:
-    """Undo ``sort_key`` of kernels/common.cu, for rows of minus the least and the greatest."""
-    values = np.where(keys >> 31, keys & 0x7FFFFFFF, ~keys).view(np.float32)
-    return values * np.array([-1, 1], np.float32)
 
 
 def _summed_area(device: Device, images: Floats | Mask, ndim: int) -> Field:
@@ -208,7 +203,7 @@ class CudaBackend(PortableOperations, CohortOperations):
     def projection_extremes(self, sums: Projections, field: Field, norms: Field | None) -> Floats:
         keys = self.device.zeros((len(sums.weights), 2), np.uint32)
         self._launch_projections("projection_extremes", sums, field, norms, keys)
-        return _from_sort_keys(self.device.download(keys))
+        return of_sort_keys(self.device.download(keys)) * np.array([-1, 1], np.float32)
 
     def best_boxes(self, excess: Floats, search: BoxSearch, floor: float) -> tuple[Floats, Indices]:
         device = self.device
