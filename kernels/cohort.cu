@@ -1,7 +1,7 @@
 // From a group's images as they were stored to the components of its design. The first two kernels
 // are portable. gpuscan/backends/cohort.py documents the operations.
 
-// `kind` is a place in _KINDS of that module. What is not finite comes back as NaN.
+// `kind` is a place in _KINDS of portable_cohort.py. What is not finite comes back as NaN.
 __device__ __forceinline__ double stored_value(const unsigned char* image, int kind, long long at) {
     const double value = kind == 0 ? ((const float*)image)[at]
                        : kind == 1 ? ((const double*)image)[at]

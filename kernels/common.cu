@@ -4,7 +4,7 @@
 // A kernel that is marked "portable" is also compiled for the CPU, where a block has one thread and
 // the compiler vectorises each EACH loop. See gpuscan/backends/cpu/compiled/portable.cpp.
 
-// gpuscan/backends/cuda/device.py launches with the same two numbers.
+// gpuscan/backends/portable.py has the same two numbers.
 #ifndef ON_CPU
 constexpr int THREADS = 256;
 // A thread has few turns, and unrolling them would only take registers.

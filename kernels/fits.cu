@@ -11,7 +11,7 @@ constexpr int MOST_COLUMNS = MOST_OBJECTS * 11 + 5;
 // Voxels whose columns are held at once. An odd pitch spreads a column over a GPU's memory banks.
 constexpr int HELD = THREADS > 1 ? 64 : 256, PITCH = HELD + (THREADS > 1 ? 1 : 8);
 
-// A row of `Patches.table`. Absent axes come first, with one voxel.
+// A row from `_listed` in portable.py. Absent axes come first, with one voxel.
 struct Patch {
     long long item, offset, first[3], counts[3], steps[3], middle[3];
 };

@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 # As in the kernels.
-_CHUNK, _LATTICE_SPAN, _LATTICE_LINES, _PLACES, _FIGURES = 2048, 2048, 16, 4, 7
+THREADS, CHUNK = 256, 2048
+_LATTICE_SPAN, _LATTICE_LINES, _PLACES, _FIGURES = 2048, 16, 4, 7
 STORED = [np.dtype(name) for name in ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")]
 # Few enough to stay in the cache for the second look, and to be counted in float32.
 _CENSUS_PART = 1 << 15
@@ -43,13 +44,18 @@ _FIRST_MAXIMA = 256
 _MOST_FLOAT = float(np.finfo(np.float32).max)
 
 
+def ceil_div(count: int, size: int) -> int:
+    """Return how many groups of `size` it takes to hold `count`."""
+    return -(-count // size)
+
+
 def item_size(field: Field) -> int:
     return math.prod(field.shape[1:])
 
 
 def chunks(field: Field) -> int:
     """Count the blocks of a kernel that calls ``block_chunk``."""
-    return field.shape[0] * -(-item_size(field) // _CHUNK)
+    return field.shape[0] * ceil_div(item_size(field), CHUNK)
 
 
 def three_sides(field: Field) -> tuple[int, ...]:
@@ -85,19 +91,17 @@ def euler_curves(backend: Backend, *counts: Field) -> Indices:
     return cells[:, :0:-1].cumsum(axis=1)[:, ::-1]
 
 
-def of_sort_keys(keys: Array) -> Floats:
-    """Undo ``sort_key`` of kernels/common.cu."""
-    return np.where(keys >> 31, keys & 0x7FFFFFFF, ~keys).view(np.float32)
+def least_and_greatest(rows: Array) -> Floats:
+    """For rows of minus the least and the greatest, as values or as the kernels' ``sort_key``."""
+    if rows.dtype == np.uint32:
+        rows = np.where(rows >> 31, rows & 0x7FFFFFFF, ~rows).view(np.float32)
+    return rows * np.array([-1, 1], np.float32)
 
 
 def extremes(backend: Backend, field: Field) -> Floats:
     """Return (items, 2): each item's least and greatest value, NaN skipped (NaN if all are)."""
     sides = (backend.raise_best(None, field, sign, math.inf) for sign in (-1, 1))
-    found = np.column_stack(backend.fetch(*sides))
-    # The NumPy twin needs no keys.
-    return (of_sort_keys(found) if found.dtype == np.uint32 else found) * np.array(
-        [-1, 1], np.float32
-    )
+    return least_and_greatest(np.column_stack(backend.fetch(*sides)))
 
 
 def read_maxima(backend: Backend, found: MaximaList) -> tuple[Indices, Floats] | int:
@@ -163,7 +167,7 @@ class PortableOperations:
 
     @twin_in("images")
     def census(self, field: Field, levels: Floats) -> Field:
-        items, parts = field.shape[0], -(-item_size(field) // _CENSUS_PART)
+        items, parts = field.shape[0], ceil_div(item_size(field), _CENSUS_PART)
         found = self.device.empty((items, parts, 6))
         arrays = (field, self._for_items(field, levels), found)
         self.device.launch("census", items * parts, *arrays, item_size(field), parts, _CENSUS_PART)
@@ -224,10 +228,10 @@ class PortableOperations:
                 weights.shape[1],
                 cells,
             ]
-        (nz, ny, nx), spans = three_sides(field), -(-shape[-1] // _LATTICE_SPAN)
+        (nz, ny, nx), spans = three_sides(field), ceil_div(shape[-1], _LATTICE_SPAN)
         stride = item_size(field) if gain is not None and gain.shape[0] > 1 else 0
         fields = (field, other, gain, stride, get_args(LatticeUse).index(use))
-        levels, strips = lattice.levels(), -(-ny // _LATTICE_LINES)
+        levels, strips = lattice.levels(), ceil_div(ny, _LATTICE_LINES)
         columns = device.upload(lattice.spread(1)) if np.isnan(levels).any() else None
         given = (device.upload(levels), columns, field.shape[0] // items, *axes, nz, ny, nx)
         device.launch("apply_lattice", items * nz * strips * spans, *fields, *given, strips, spans)
@@ -361,7 +365,7 @@ class PortableOperations:
             device.empty(count),
         )
         device.launch(
-            "prominence", -(-count // 256), *given, count, sign, *around, *ring[2:], found
+            "prominence", ceil_div(count, THREADS), *given, count, sign, *around, *ring[2:], found
         )
         return self.fetch(found)[0]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuscan.arrays import Array, Floats
 from gpuscan.backends.cohort import NO_VARIANCE, Box, Field, Ledger, Rule, Survey
-from gpuscan.backends.portable import chunks, three_sides, twin_in
+from gpuscan.backends.portable import THREADS, ceil_div, chunks, three_sides, twin_in
 
 # As in kernels/cohort.cu. Any other type goes up as float64.
 _KINDS = [np.dtype(name) for name in ("f4", "f8", "i2", "u2", "u1")]
@@ -29,7 +29,7 @@ class CohortOperations:
 
     @twin_in("cohort")
     def survey(self, image: Field, level: float) -> Field:
-        parts = self.device.empty((-(-image.size // _PART), len(Survey._fields)), np.float64)
+        parts = self.device.empty((ceil_div(image.size, _PART), len(Survey._fields)), np.float64)
         given = (*_typed(image), image.size, _PART, level)
         self.device.launch("survey_image", parts.shape[0], *given, parts)
         return parts
@@ -42,7 +42,7 @@ class CohortOperations:
         ledger = ledger or Ledger(device.empty(size, np.float64), device.zeros(size, np.uint8))
         if {one.size for one in (*images, *ledger)} != {size} or len(rules) != len(images):
             raise ValueError(f"The images do not match {len(rules)} rules and {size} voxels.")
-        difference, sums = device.empty(size), device.empty((-(-size // _PART), 3), np.float64)
+        difference, sums = device.empty(size), device.empty((ceil_div(size, _PART), 3), np.float64)
         image, partner = (*images, None)[:2]
         given = (*_typed(image), *_typed(partner), device.constant(rules, np.float64), unit)
         made = (int(is_first), *ledger, difference, size, _PART, sums)
@@ -63,5 +63,5 @@ class CohortOperations:
             device.launch("crop_image", chunks(target), source, target, *layout)
         field, squares = device.empty((count, *box.shape)), device.empty(box.shape, np.float64)
         given = (device.constant(weights, np.float64), items, count, effects, NO_VARIANCE**2, size)
-        device.launch("design_components", -(-size // 256), images, *given, field, squares)
+        device.launch("design_components", ceil_div(size, THREADS), images, *given, field, squares)
         return field, squares

@@ -207,12 +207,6 @@ def _box_neighbours(shape: tuple[int, ...], wanted: int) -> tuple[Indices, Indic
     return _towards_middle(shape, own), np.tile(own, (len(shape), 1))
 
 
-def neighbour_pairs(region: Region, indices: Indices) -> list[tuple[Indices, Indices]]:
-    """For each axis, pair flat `indices` with a neighbour in the region, where they have one."""
-    others = _towards_middle(region.shape, indices, region.mask)
-    return [(indices[row >= 0], row[row >= 0]) for row in others]
-
-
 def _spanning(mask: Mask, axes: tuple[int, ...]) -> Mask:
     """Mark the voxels from which a cell spans `axes` forwards with every corner in `mask`."""
     cells = mask.copy()

@@ -17,7 +17,7 @@ from gpuscan.engine.details import details_of, with_fits
 from gpuscan.filters.scale_space import Filter, Layer
 from gpuscan.inference.choice import inference_for
 from gpuscan.inference.formula import euler_checked
-from gpuscan.inference.null import Inference, Null, p_from_log
+from gpuscan.inference.null import DEFAULT_DRAWS, Inference, Null, p_from_log
 from gpuscan.measure.explained import unexplained
 from gpuscan.measure.intervals import ConfidenceRegions, fitted_effects, with_regions
 from gpuscan.measure.peaks import (
@@ -39,13 +39,13 @@ from gpuscan.theory.fields import Z
 KEEP_BYTES = 512 << 20
 # One CPU thread's time for a voxel of one layer, by the number of axes, as measured on maps.
 _VOXEL_SECONDS = (5e-9, 7e-9, 18e-9)
-# The default widths, and the default number of simulations.
-_USUAL_SCALES, _USUAL_DRAWS = 8, 999
+# About so many cover the default widths.
+_USUAL_SCALES = 8
 
 
 def sweeps_of(options: Options) -> int:
     """Count the data's own sweep and the simulated ones."""
-    return 1 + (options.draws or _USUAL_DRAWS) * (options.inference == "simulation")
+    return 1 + (options.draws or DEFAULT_DRAWS) * (options.inference == "simulation")
 
 
 def sweep_work(shape: Sequence[float], options: Options, fields: float = 1) -> Work:

@@ -12,6 +12,9 @@ from gpuscan.arrays import Floats
 from gpuscan.filters.scale_space import Layer
 from gpuscan.theory.fields import Z, ZField
 
+# Of a simulation. With the data, that makes 1000, so the usual levels can be met exactly.
+DEFAULT_DRAWS = 999
+
 
 @dataclass(frozen=True)
 class Null:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from gpuscan.arrays import Floats
 from gpuscan.domains.lattice import Region
 from gpuscan.filters.scale_space import Filter, Layer, Unit
-from gpuscan.inference.null import Null, empirical_null
+from gpuscan.inference.null import DEFAULT_DRAWS, Null, empirical_null
 from gpuscan.models.base import FieldModel
 from gpuscan.models.null_noise import shift_for, unit_noise
 from gpuscan.options import Options
@@ -25,8 +25,6 @@ from gpuscan.progress import progress
 from gpuscan.search.sweep import frames_at_once, sweep
 from gpuscan.theory.fields import Z
 
-# With the data, that makes 1000, so the usual levels can be met exactly.
-DEFAULT_DRAWS = 999
 # Counts repeat their maxima, and a draw that ties with the data must count despite float32.
 _TIE = 1e-5
 # So many draws have no signal, which keeps every weight below 10.

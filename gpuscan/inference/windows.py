@@ -7,8 +7,8 @@ import numpy as np
 
 from gpuscan.arrays import Floats
 from gpuscan.errors import InputError
-from gpuscan.inference.null import Inference, Null
-from gpuscan.inference.simulation import DEFAULT_DRAWS, plain_null
+from gpuscan.inference.null import DEFAULT_DRAWS, Inference, Null
+from gpuscan.inference.simulation import plain_null
 from gpuscan.models.windows import PixelModel
 from gpuscan.options import MOST_DRAWS, Options
 from gpuscan.theory.fields import Tail

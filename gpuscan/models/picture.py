@@ -84,9 +84,9 @@ class PictureModel(FrameModel):
         return math.prod(header.grid.shape) >= _LEAST_VOXELS and fewer < _LOPSIDED * (fewer + more)
 
     def known_sd(self, data: ImageData) -> float | None:
-        given, at = data.noise_sd, Region.of(data.image.grid, None).sample(QUICK_SAMPLE)
-        if given is None:
+        if (given := data.noise_sd) is None:
             return self.options.noise_sd
+        at = Region.of(data.image.grid, None).sample(QUICK_SAMPLE)
         return float(np.fmax.reduce(values_at(given.values, at), initial=0)) or None
 
     def locate(self, data: ImageData) -> tuple[Region, list[str]]:

@@ -10,13 +10,16 @@ from gpuscan.arrays import Array, Floats, Indices, Mask
 from gpuscan.backends import protocol
 from gpuscan.backends.box_search import LAWS, BoxSearch, padded
 from gpuscan.backends.cuda import smoothing
-from gpuscan.backends.cuda.device import CHUNK, THREADS, Device, ceil_div
+from gpuscan.backends.cuda.device import Device
 from gpuscan.backends.portable import (
+    CHUNK,
     STORED,
+    THREADS,
     PortableOperations,
+    ceil_div,
     chunks,
     item_size,
-    of_sort_keys,
+    least_and_greatest,
     require_alike,
     require_within,
     three_sides,
@@ -203,7 +206,7 @@ class CudaBackend(PortableOperations, CohortOperations):
     def projection_extremes(self, sums: Projections, field: Field, norms: Field | None) -> Floats:
         keys = self.device.zeros((len(sums.weights), 2), np.uint32)
         self._launch_projections("projection_extremes", sums, field, norms, keys)
-        return of_sort_keys(self.device.download(keys)) * np.array([-1, 1], np.float32)
+        return least_and_greatest(self.device.download(keys))
 
     def best_boxes(self, excess: Floats, search: BoxSearch, floor: float) -> tuple[Floats, Indices]:
         device = self.device

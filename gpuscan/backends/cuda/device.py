@@ -14,11 +14,9 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from gpuscan.arrays import Array
 from gpuscan.backends.cuda.uploads import Uploads
+from gpuscan.backends.portable import THREADS
 
 DeviceArray = Any
-# As in kernels/common.cu.
-THREADS = 256
-CHUNK = 8 * THREADS
 SHARED_BYTES = 48 * 1024
 """The shared memory that every GPU gives a block without an opt-in."""
 COMPILE_OPTIONS = ("--std=c++17",)
@@ -83,11 +81,6 @@ def kernel_sources() -> dict[str, KernelSource]:
             parameters = tuple(map(_parameter, declared.split(",")))
             kernels[name] = KernelSource(path.name, code, parameters)
     return kernels
-
-
-def ceil_div(count: int, size: int) -> int:
-    """Return how many groups of `size` it takes to hold `count`."""
-    return -(-count // size)
 
 
 def _fetched(array: DeviceArray) -> Array:

@@ -5,7 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpuscan.backends.cuda.device import SHARED_BYTES, THREADS, Device, DeviceArray, ceil_div
+from gpuscan.backends.cuda.device import SHARED_BYTES, Device, DeviceArray
+from gpuscan.backends.portable import THREADS, ceil_div
 from gpuscan.backends.protocol import AxisFilter
 
 # As in kernels/smooth.cu.

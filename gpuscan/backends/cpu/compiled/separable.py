@@ -14,6 +14,7 @@ import numpy as np
 
 from gpuscan.arrays import Floats
 from gpuscan.backends.cpu import compiled
+from gpuscan.backends.portable import require_alike
 from gpuscan.backends.protocol import AxisFilter
 
 # As in separable.c.
@@ -142,8 +143,7 @@ def smooth(
     shape = source.shape[1:]
     if gain is not None:
         gain = np.ascontiguousarray(gain, np.float32)
-        if gain.shape not in (source.shape, (1, *shape)):
-            raise ValueError(f"Fields of shapes {source.shape} and {gain.shape} do not match.")
+        require_alike(source.source, gain, or_one_item=True)
     passes = [_Pass(taps, n, n, gain=own) for (taps, own), n in zip(filters, shape, strict=True)]
     each = [
         _parts(np.asarray(one.taps, float).tobytes()) if one.length >= _LEAST_LENGTH else None
